@@ -1,0 +1,21 @@
+GOLANGCI_LINT := v2.15.0
+TOOLS := $(CURDIR)/bin/tools
+
+.PHONY: build test lint clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/weir ./cmd/weir
+
+test:
+	go test ./...
+
+lint: $(TOOLS)/golangci-lint-$(GOLANGCI_LINT)
+	go vet ./...
+	$< run
+
+$(TOOLS)/golangci-lint-$(GOLANGCI_LINT):
+	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
+	mv $(TOOLS)/golangci-lint $@
+
+clean:
+	rm -rf bin
