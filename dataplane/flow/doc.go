@@ -1,0 +1,9 @@
+// Package flow is weir's vocabulary: fields, matches, actions, rules, groups,
+// meters, the changes that a transaction makes to them, and what a switch
+// reports back.
+//
+// Everything here is plain data with no behaviour beyond comparison and
+// validation. Numbers are OpenFlow's own, so the codec needs no translation
+// tables. Each match field is declared once, in field.go; parsers, the codec
+// and the validator derive what they need from that table.
+package flow

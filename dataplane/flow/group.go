@@ -1,0 +1,79 @@
+package flow
+
+import "time"
+
+// Group numbers and limits.
+const (
+	MaxGroupID    = 0xffffff00
+	AllGroups     = 0xfffffffc
+	AnyGroup      = 0xffffffff // no group
+	MaxGroups     = 1 << 16
+	MaxBuckets    = 1024
+	MaxGroupDepth = 8 // groups in one chain, through actions or watches
+)
+
+// GroupType says which of a group's buckets run.
+type GroupType uint8
+
+// The group types.
+const (
+	GroupAll GroupType = iota
+	GroupSelect
+	GroupIndirect
+	GroupFailover
+)
+
+// Bucket is a list of actions in a group. It is live unless it watches a port
+// or a group and none that it watches is live.
+type Bucket struct {
+	Weight     uint16
+	WatchPort  uint32 // PortAny for none
+	WatchGroup uint32 // AnyGroup for none
+	Actions    []Action
+}
+
+// Group is an entry of the group table.
+type Group struct {
+	ID      uint32
+	Type    GroupType
+	Buckets []Bucket
+}
+
+// GroupStats is an installed group.
+type GroupStats struct {
+	Group
+	Counts
+	PerBucket  []Counts
+	References uint32 // rules and groups that send to it
+	Age        time.Duration
+}
+
+// Validate checks what can be known of a group without its switch.
+func (g *Group) Validate() error {
+	switch {
+	case g.ID > MaxGroupID:
+		return Errorf(InvalidGroup, "group %#x is reserved; the highest is %#x", g.ID, uint32(MaxGroupID))
+	case g.Type > GroupFailover:
+		return Errorf(BadGroupType, "group type %d is unknown", g.Type)
+	case len(g.Buckets) > MaxBuckets:
+		return Errorf(OutOfBuckets, "%d buckets are over the limit of %d", len(g.Buckets), MaxBuckets)
+	case g.Type == GroupIndirect && len(g.Buckets) != 1:
+		return Errorf(InvalidGroup, "an indirect group has one bucket, not %d", len(g.Buckets))
+	}
+	for i, b := range g.Buckets {
+		switch {
+		case b.Weight != 0 && g.Type != GroupSelect:
+			return Errorf(InvalidGroup, "bucket %d has a weight, which only a select group uses", i)
+		case b.WatchPort != PortAny && (b.WatchPort == 0 || b.WatchPort > MaxPort):
+			return Errorf(BadWatch, "bucket %d cannot watch port %d", i, b.WatchPort)
+		case b.WatchGroup != AnyGroup && b.WatchGroup > MaxGroupID:
+			return Errorf(BadWatch, "bucket %d cannot watch group %#x", i, b.WatchGroup)
+		case g.Type == GroupFailover && b.WatchPort == PortAny && b.WatchGroup == AnyGroup:
+			return Errorf(BadWatch, "bucket %d of a fast-failover group watches no port or group", i)
+		}
+		if err := validateActions(b.Actions, false); err != nil {
+			return err
+		}
+	}
+	return nil
+}
