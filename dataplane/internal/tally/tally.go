@@ -1,0 +1,76 @@
+// Package tally holds the counters that one thread writes and any thread reads,
+// and the reasons for which a frame is dropped.
+package tally
+
+import "sync/atomic"
+
+// Counter has one writer, so it needs no locked instruction.
+type Counter uint64
+
+// Add may be called only by the counter's owner. An aligned 64-bit store is
+// never torn, so a reader sees the old count or the new.
+//
+//go:norace
+func (c *Counter) Add(n uint64) { *c += Counter(n) }
+
+// Load may be called from any thread.
+func (c *Counter) Load() uint64 { return atomic.LoadUint64((*uint64)(c)) }
+
+// Traffic counts packets and their bytes.
+type Traffic struct{ Packets, Bytes Counter }
+
+// Add may be called only by the owner.
+func (t *Traffic) Add(packets, bytes uint64) {
+	t.Packets.Add(packets)
+	t.Bytes.Add(bytes)
+}
+
+// Reason is why a frame was dropped.
+type Reason uint8
+
+// The reasons. docs/metrics.md explains each.
+const (
+	TableMiss Reason = iota
+	NoOutput
+	TTLExpired
+	Metered
+	NoBucket
+	LoopLimit
+	WorkLimit
+	Fragment
+	NoHeadroom
+	NoBuffer
+	NoSuchPort
+	IngressPort
+	PacketInFull
+	PacketInOff
+	Runt
+	RxTooLong
+	RxDisabled
+	TxDisabled
+	TxTooLong
+	TxFull
+	TxError
+	Reasons
+)
+
+var reasonNames = [Reasons]string{
+	TableMiss: "table_miss", NoOutput: "no_output", TTLExpired: "ttl_expired", Metered: "meter",
+	NoBucket: "no_live_bucket", LoopLimit: "loop_limit", WorkLimit: "work_limit", Fragment: "fragment",
+	NoHeadroom: "no_headroom", NoBuffer: "no_buffer", NoSuchPort: "no_such_port",
+	IngressPort: "ingress_port", PacketInFull: "packet_in_full", PacketInOff: "packet_in_disabled",
+	Runt: "runt", RxTooLong: "rx_too_long", RxDisabled: "rx_disabled", TxDisabled: "tx_disabled",
+	TxTooLong: "tx_too_long", TxFull: "tx_full", TxError: "tx_error",
+}
+
+// String returns the reason's metric label.
+func (r Reason) String() string { return reasonNames[r] }
+
+// Drops counts dropped frames by reason.
+type Drops [Reasons]Counter
+
+// Port is one worker's counters for one port.
+type Port struct {
+	Received, Sent Traffic
+	Drops          Drops
+}
