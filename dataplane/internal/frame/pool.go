@@ -3,16 +3,12 @@ package frame
 import (
 	"fmt"
 	"unsafe"
-
-	"golang.org/x/sys/unix"
 )
-
-const hugePage = 2 << 20
 
 // Pool is one worker's buffers. Only that worker may use it.
 type Pool struct {
 	memory     []byte
-	mapping    []byte
+	unmap      func() error
 	largeStart uint32
 	chunks     []uint32 // a stack, so that the next buffer is still in the cache
 	free       int
@@ -25,7 +21,8 @@ func NewPool(chunks, large int) (*Pool, error) {
 	// The spare chunk lets a parser load a whole header before it checks the length.
 	size := (chunks+1)*ChunkSize + large*largeSize
 	p := &Pool{largeStart: uint32(chunks * ChunkSize), free: chunks, freeLarge: large}
-	if err := p.mapMemory((size + hugePage - 1) &^ (hugePage - 1)); err != nil {
+	var err error
+	if p.memory, p.unmap, err = MapHuge(size); err != nil {
 		return nil, fmt.Errorf("map %d MiB of packet buffers: %w", size>>20, err)
 	}
 	p.chunks, p.large = make([]uint32, chunks), make([]uint32, large)
@@ -38,24 +35,8 @@ func NewPool(chunks, large int) (*Pool, error) {
 	return p, nil
 }
 
-// mapMemory takes reserved huge pages if there are enough, else transparent ones.
-func (p *Pool) mapMemory(size int) (err error) {
-	const access, flags = unix.PROT_READ | unix.PROT_WRITE, unix.MAP_PRIVATE | unix.MAP_ANONYMOUS
-	if p.mapping, err = unix.Mmap(-1, 0, size, access, flags|unix.MAP_HUGETLB); err == nil {
-		p.memory = p.mapping
-		return nil
-	}
-	if p.mapping, err = unix.Mmap(-1, 0, size+hugePage, access, flags); err != nil {
-		return err
-	}
-	skip := int(-uintptr(unsafe.Pointer(&p.mapping[0])) % hugePage)
-	p.memory = p.mapping[skip : skip+size]
-	_ = unix.Madvise(p.memory, unix.MADV_HUGEPAGE) // only a hint
-	return nil
-}
-
 // Close unmaps the pool, once no port and no worker uses it.
-func (p *Pool) Close() error { return unix.Munmap(p.mapping) }
+func (p *Pool) Close() error { return p.unmap() }
 
 // Memory returns the whole pool, to register as UMEM.
 func (p *Pool) Memory() []byte { return p.memory }

@@ -1,0 +1,134 @@
+// Package port describes the ports that a switch opens: network interfaces,
+// capture files, frames in memory, a sink and a loopback.
+//
+// It holds only descriptions. The dataplane opens them.
+package port
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"weir/dataplane/flow"
+)
+
+// Kind says what lies behind a port.
+type Kind uint8
+
+// The kinds.
+const (
+	Interface Kind = iota // a network interface, through AF_XDP
+	Pcap                  // capture files
+	Memory                // frames given in the Spec
+	Null                  // discards what it is sent
+	Loopback              // receives what it is sent
+)
+
+// Spec describes a port.
+type Spec struct {
+	Number  uint32 // 0: the lowest free number, counting from 1
+	Kind    Kind
+	Name    string             // Interface: its name
+	In, Out string             // Pcap: the files to read and to write; one may be empty
+	Loop    bool               // Pcap and Memory: deliver the input for ever
+	Frames  [][]byte           // Memory: what it delivers
+	Sink    func(frame []byte) // Memory: if set, sees each sent frame, on the sending worker's thread
+}
+
+const (
+	maxInterfaceName = 127 // the kernel's limit for an alternative name
+	pcapForms        = "write pcap:in=FILE[,loop][,out=FILE] or pcap:out=FILE"
+)
+
+// ParseSpec reads "[N=]SPEC", where SPEC is an interface name,
+// "pcap:in=FILE[,loop][,out=FILE]", "pcap:out=FILE", "null" or "loopback".
+func ParseSpec(text string) (Spec, error) {
+	var spec Spec
+	if err := spec.parse(strings.TrimSpace(text)); err != nil {
+		return Spec{}, fmt.Errorf("port %.200q: %w", text, err)
+	}
+	return spec, nil
+}
+
+func (s *Spec) parse(text string) error {
+	if number, rest, found := strings.Cut(text, "="); found && !strings.Contains(number, ":") {
+		n, err := strconv.ParseUint(number, 10, 32)
+		if err != nil || n == 0 || n > flow.MaxPort {
+			return fmt.Errorf("what comes before = must be a port number from 1 to %d", flow.MaxPort)
+		}
+		s.Number, text = uint32(n), rest
+	}
+	scheme, options, hasScheme := strings.Cut(text, ":")
+	switch {
+	case text == "":
+		return errors.New("give an interface name, pcap:in=FILE, pcap:out=FILE, null or loopback")
+	case strings.EqualFold(text, "null"):
+		s.Kind = Null
+	case strings.EqualFold(text, "loopback"):
+		s.Kind = Loopback
+	case hasScheme && strings.EqualFold(scheme, "pcap"):
+		s.Kind = Pcap
+		return s.parsePcap(options)
+	case len(text) > maxInterfaceName || strings.ContainsAny(text, ":/\x00") || strings.ContainsFunc(text, unicode.IsSpace):
+		return errors.New("no interface can have this name; for a file, " + pcapForms)
+	default:
+		s.Kind, s.Name = Interface, text
+	}
+	return nil
+}
+
+func (s *Spec) parsePcap(options string) error {
+	files := map[string]*string{"in": &s.In, "out": &s.Out}
+	for option := range strings.SplitSeq(options, ",") {
+		key, path, _ := strings.Cut(option, "=")
+		file := files[strings.ToLower(key)]
+		switch {
+		case strings.EqualFold(option, "loop"):
+			s.Loop = true
+		case file == nil:
+			return fmt.Errorf("unknown option %.40q; %s", option, pcapForms)
+		case path == "":
+			return fmt.Errorf("%s needs a file; %s", key, pcapForms)
+		case *file != "":
+			return fmt.Errorf("%s is given twice", key)
+		default:
+			*file = path
+		}
+	}
+	if s.Loop && s.In == "" {
+		return errors.New("loop needs in=FILE")
+	}
+	return nil
+}
+
+// String returns the text that ParseSpec reads. A Memory port has none, and is
+// written "memory".
+func (s Spec) String() string {
+	text := s.Name
+	switch s.Kind {
+	case Null:
+		text = "null"
+	case Loopback:
+		text = "loopback"
+	case Memory:
+		text = "memory"
+	case Pcap:
+		var options []string
+		if s.In != "" {
+			options = append(options, "in="+s.In)
+		}
+		if s.Loop {
+			options = append(options, "loop")
+		}
+		if s.Out != "" {
+			options = append(options, "out="+s.Out)
+		}
+		text = "pcap:" + strings.Join(options, ",")
+	}
+	if s.Number != 0 {
+		return fmt.Sprintf("%d=%s", s.Number, text)
+	}
+	return text
+}
