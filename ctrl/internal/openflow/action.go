@@ -1,0 +1,200 @@
+package openflow
+
+import "weir/dataplane/flow"
+
+// Instruction types.
+const (
+	InstructionGoto = 1 + iota
+	InstructionMetadata
+	InstructionWrite
+	InstructionApply
+	InstructionClear
+	InstructionMeter
+
+	weirLoop = 1 // the subtype of weir's experimenter instruction
+)
+
+// actionList is the actions that fill the rest of the section. It reads an
+// empty list as nil.
+func (c *coder) actionList(actions *[]flow.Action) {
+	if !c.reading {
+		for i := range *actions {
+			c.writeAction(&(*actions)[i])
+		}
+		return
+	}
+	first := len(c.actions)
+	for c.more() {
+		c.readAction()
+	}
+	if last := len(c.actions); last > first {
+		*actions = c.actions[first:last:last]
+	}
+}
+
+func (c *coder) writeAction(a *flow.Action) {
+	u16(c, &a.Type)
+	s := c.open(2, BadActionLength)
+	if a.Type == flow.SetField {
+		c.writeOXM(a.Field, a.Value, flow.Value{}, false)
+		c.align(s.start)
+	} else if !c.actionArgument(a) {
+		c.fail(flow.BadActionType, "%v is unknown", a.Type)
+	}
+	c.close(s)
+}
+
+func (c *coder) readAction() {
+	a := flow.Action{Type: flow.ActionType(c.word16(0))}
+	s := c.open(2, BadActionLength)
+	if (c.end-s.start)%8 != 0 {
+		c.fail(BadActionLength, "the length of %v is not a multiple of 8", a.Type)
+	}
+	switch {
+	case a.Type == flow.SetField:
+		c.short = BadSetLength
+		if t, id, ok := c.readOXM(flow.BadSetType, BadSetLength); ok {
+			if full := t.Field.FullMask(); t.Mask.And(full) != full {
+				c.unknown(flow.BadSetArgument, "setting only some bits of %v is not supported", t.Field)
+			}
+			c.addSetField(id, t)
+		}
+		c.align(s.start)
+	case a.Type == experimenterType:
+		if id := c.word32(0); id == niciraExperimenter {
+			c.readNiciraAction()
+		} else if id == WeirExperimenter {
+			c.unknown(BadActionExperimenterType, "weir has no experimenter actions")
+		} else {
+			c.unknown(BadActionExperimenter, "actions of experimenter %#x are not supported", id)
+		}
+		c.skipRest()
+	case c.actionArgument(&a):
+		c.actions = append(c.actions, a)
+	default:
+		c.unknown(flow.BadActionType, "%v is unknown", a.Type)
+		c.skipRest()
+	}
+	c.close(s)
+}
+
+func (c *coder) addSetField(id oxmID, t flow.Term) {
+	if id.is(nxmVLANTCI) && t.Value.Lo&flow.VLANPresent == 0 {
+		c.unknown(flow.BadSetArgument, "setting vlan_tci cannot remove a tag; use pop_vlan")
+	}
+	t, priority := id.standardize(t)
+	c.actions = append(c.actions, flow.Action{Type: flow.SetField, Field: t.Field, Value: t.Value})
+	if !priority.Mask.IsZero() {
+		c.actions = append(c.actions, flow.Set(flow.VLANPCP, priority.Value.Lo))
+	}
+}
+
+// actionArgument is the body of any action but set-field. It reports whether
+// the type is known.
+func (c *coder) actionArgument(a *flow.Action) bool {
+	switch a.Type {
+	case flow.Output:
+		u32(c, &a.Arg)
+		u16(c, &a.MaxLen)
+		c.pad(6)
+	case flow.SetQueue, flow.ToGroup:
+		u32(c, &a.Arg)
+	case flow.PushVLAN, flow.PushMPLS, flow.PushPBB, flow.PopMPLS:
+		store(c, &a.Arg, uint32(c.word16(uint16(a.Arg))))
+		c.pad(2)
+	case flow.SetTTL, flow.SetMPLSTTL:
+		store(c, &a.Arg, uint32(c.word8(uint8(a.Arg))))
+		c.pad(3)
+	case flow.CopyTTLOut, flow.CopyTTLIn, flow.DecMPLSTTL, flow.DecTTL, flow.PopVLAN, flow.PopPBB:
+		c.pad(4)
+	default:
+		return false
+	}
+	return true
+}
+
+// instructions fill the rest of the section. They are written in the order in
+// which they run.
+func (c *coder) instructions(in *flow.Instructions) {
+	if c.reading {
+		var seen uint8
+		for c.more() {
+			kind := c.instruction(0, in)
+			if seen&(1<<kind) != 0 && kind != 0 {
+				c.fail(DuplicateInstruction, "instruction %d is given twice", kind)
+			}
+			seen |= 1 << kind
+		}
+		return
+	}
+	write := func(present bool, kind uint16) {
+		if present {
+			c.instruction(kind, in)
+		}
+	}
+	write(in.Meter != 0, InstructionMeter)
+	write(in.Apply != nil, InstructionApply)
+	write(in.Clear, InstructionClear)
+	write(in.Write != nil, InstructionWrite)
+	write(in.MetadataMask != 0, InstructionMetadata)
+	write(in.Next.Kind == flow.Goto, InstructionGoto)
+	write(in.Next.Kind == flow.Loop, experimenterType)
+}
+
+// instruction returns the type that it handled, which for a loop is that of a
+// goto since a rule has only one of them, or 0 for an unknown one.
+func (c *coder) instruction(kind uint16, in *flow.Instructions) uint16 {
+	kind = c.word16(kind)
+	s := c.open(2, BadInstructionLength)
+	switch kind {
+	case InstructionGoto:
+		store(c, &in.Next.Kind, flow.Goto)
+		u8(c, &in.Next.Table)
+		c.pad(3)
+	case InstructionMetadata:
+		c.pad(4)
+		u64(c, &in.Metadata)
+		u64(c, &in.MetadataMask)
+	case InstructionWrite, InstructionApply:
+		actions := &in.Apply
+		if kind == InstructionWrite {
+			actions = &in.Write
+		}
+		c.pad(4)
+		store(c, actions, []flow.Action{})
+		c.actionList(actions)
+	case InstructionClear:
+		store(c, &in.Clear, true)
+		c.pad(4)
+	case InstructionMeter:
+		if u32(c, &in.Meter); in.Meter == 0 {
+			c.fail(flow.InvalidMeter, "there is no meter 0")
+		}
+	case experimenterType:
+		kind = c.loop(&in.Next)
+	default:
+		c.unknown(flow.UnknownInstruction, "instruction %d is unknown", kind)
+		kind = 0
+	}
+	if kind == 0 {
+		c.skipRest()
+	}
+	c.close(s)
+	return kind
+}
+
+func (c *coder) loop(next *flow.Jump) uint16 {
+	if id := c.word32(WeirExperimenter); id != WeirExperimenter {
+		c.unknown(BadInstructionExperimenter, "instructions of experimenter %#x are not supported", id)
+		return 0
+	}
+	if subtype := c.word32(weirLoop); subtype != weirLoop {
+		c.unknown(BadInstructionExperimenterType, "weir has no instruction %d", subtype)
+		return 0
+	}
+	store(c, &next.Kind, flow.Loop)
+	u8(c, &next.Table)
+	u8(c, &next.Max)
+	c.pad(2)
+	return InstructionGoto
+}

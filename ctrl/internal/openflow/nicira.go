@@ -1,0 +1,145 @@
+package openflow
+
+import (
+	"fmt"
+
+	"weir/dataplane/flow"
+)
+
+// Open vSwitch has older spellings of some standard fields and actions. They
+// are read as the standard ones and never written.
+
+const (
+	nxmInPort  = 0 // in class 0
+	nxmVLANTCI = 4
+	nxmIPTOS   = 5
+
+	nxSetTunnel   = 2
+	nxSetQueue    = 4
+	nxLoad        = 7
+	nxSetTunnel64 = 9
+	nxDecTTL      = 18
+)
+
+// nxmFields is indexed by class, then by field number.
+var nxmFields = [2]map[uint8]flow.Field{{
+	nxmInPort: flow.InPort, 1: flow.EthDst, 2: flow.EthSrc, 3: flow.EthType, nxmVLANTCI: flow.VLANVID,
+	nxmIPTOS: flow.IPDSCP, 6: flow.IPProto, 7: flow.IPv4Src, 8: flow.IPv4Dst, 9: flow.TCPSrc, 10: flow.TCPDst,
+	11: flow.UDPSrc, 12: flow.UDPDst, 13: flow.ICMPv4Type, 14: flow.ICMPv4Code,
+	15: flow.ARPOp, 16: flow.ARPSPA, 17: flow.ARPTPA,
+}, {
+	16: flow.TunnelID, 17: flow.ARPSHA, 18: flow.ARPTHA, 19: flow.IPv6Src, 20: flow.IPv6Dst,
+	21: flow.ICMPv6Type, 22: flow.ICMPv6Code, 23: flow.NDTarget, 24: flow.NDSLL, 25: flow.NDTLL,
+	27: flow.IPv6Label, 28: flow.IPECN,
+}}
+
+// Names of common extensions that weir lacks, for error messages.
+var (
+	nxmNames = map[uint8]string{
+		26: "ip_frag", 29: "nw_ttl", 30: "mpls_ttl", 31: "tun_src", 32: "tun_dst", 33: "pkt_mark", 34: "tcp_flags",
+		37: "conj_id", 105: "ct_state", 106: "ct_zone", 107: "ct_mark", 108: "ct_label",
+	}
+	nxActionNames = map[uint16]string{
+		1: "resubmit", 5: "pop_queue", 6: "move", 8: "note", 10: "multipath", 12: "bundle", 14: "resubmit",
+		15: "output to a field", 16: "learn", 17: "exit", 19: "fin_timeout", 20: "controller with options",
+		33: "load", 34: "conjunction", 35: "ct", 37: "controller with options", 39: "truncated output", 42: "clone",
+	}
+)
+
+func (id oxmID) is(number uint8) bool { return id.class == 0 && id.number == number }
+
+func (id oxmID) niciraField() (f flow.Field, size int, ok bool) {
+	if int(id.class) >= len(nxmFields) {
+		return 0, 0, false
+	}
+	f, ok = nxmFields[id.class][id.number]
+	if id.is(nxmInPort) {
+		return f, 2, true
+	}
+	return f, f.Bytes(), ok
+}
+
+func (id oxmID) name() string {
+	f, _, known := id.field()
+	switch {
+	case known:
+		return f.String()
+	case id.class == 1 && id.number < 16:
+		return fmt.Sprintf("Open vSwitch's field reg%d", id.number)
+	case id.class == 1 && nxmNames[id.number] != "":
+		return "Open vSwitch's field " + nxmNames[id.number]
+	case id.class == experimenterType:
+		return fmt.Sprintf("field %d of experimenter %#x", id.number, id.experimenter)
+	}
+	return fmt.Sprintf("field %d of class %#x", id.number, id.class)
+}
+
+// standardize converts a value whose layout is not the standard field's. A VLAN
+// TCI also holds the priority; for other fields that term has no mask.
+func (id oxmID) standardize(t flow.Term) (standard, priority flow.Term) {
+	const reservedPorts, priorityShift = 0xff00, 13
+	switch {
+	case id.is(nxmInPort) && !id.masked && t.Value.Lo >= reservedPorts:
+		t.Value.Lo |= 0xffff0000
+	case id.is(nxmIPTOS):
+		t.Value.Lo >>= 2
+		t.Mask.Lo >>= 2
+	case id.is(nxmVLANTCI):
+		if t.Value.Lo != 0 || t.Mask.Lo&flow.VLANPresent == 0 { // an untagged frame has no priority
+			priority = flow.Term{Field: flow.VLANPCP, Value: flow.Uint(t.Value.Lo >> priorityShift), Mask: flow.Uint(t.Mask.Lo >> priorityShift & 7)}
+		}
+		t.Value = t.Value.And(flow.VLANVID.FullMask())
+	}
+	return t, priority
+}
+
+func (c *coder) readNiciraAction() {
+	switch subtype := c.word16(0); subtype {
+	case nxSetTunnel:
+		c.pad(2)
+		c.actions = append(c.actions, flow.Set(flow.TunnelID, uint64(c.word32(0))))
+	case nxSetTunnel64:
+		c.pad(6)
+		c.actions = append(c.actions, flow.Set(flow.TunnelID, flow.ValueOf(c.take(8)).Lo))
+	case nxSetQueue:
+		c.pad(2)
+		c.actions = append(c.actions, flow.Action{Type: flow.SetQueue, Arg: c.word32(0)})
+	case nxDecTTL:
+		c.pad(6)
+		c.actions = append(c.actions, flow.Action{Type: flow.DecTTL})
+	case nxLoad:
+		c.readLoad()
+	default:
+		name := nxActionNames[subtype]
+		if name == "" {
+			name = fmt.Sprint(subtype)
+		}
+		c.unknown(BadActionExperimenter, "Open vSwitch's action %s is not supported", name)
+		c.skipRest()
+	}
+}
+
+// readLoad reads a load of a range of bits, which must be a whole field.
+func (c *coder) readLoad() {
+	span := int(c.word16(0))
+	offset, bits := span>>6, span&0x3f+1
+	id := splitOXM(c.word32(0))
+	value := flow.ValueOf(c.take(8))
+	f, size, known := id.field()
+	switch {
+	case !known:
+		c.unknown(flow.BadSetType, "%s is not supported", id.name())
+	case bits < 64 && value.Lo>>bits != 0:
+		c.fail(flow.BadSetArgument, "the value for %v is wider than its %d bits", f, bits)
+	case f == flow.VLANVID && offset == 0 && bits == 12:
+		c.actions = append(c.actions, flow.Set(f, value.Lo|flow.VLANPresent))
+	case id.is(nxmVLANTCI) && offset == 13 && bits == 3:
+		c.actions = append(c.actions, flow.Set(flow.VLANPCP, value.Lo))
+	case id.is(nxmIPTOS) && offset == 2 && bits == 6:
+		c.actions = append(c.actions, flow.Set(f, value.Lo))
+	case offset == 0 && (bits == 8*size || bits == f.Bits() && id.class != 0):
+		c.addSetField(id, flow.Term{Field: f, Value: value, Mask: flow.Uint(^uint64(0))})
+	default:
+		c.unknown(flow.BadSetArgument, "setting only some bits of %v is not supported", f)
+	}
+}
