@@ -1,0 +1,213 @@
+package flowtext
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"weir/dataplane/flow"
+)
+
+// Option changes how text is read.
+type Option func(*parser)
+
+// WithPorts lets text name these ports as well as number them.
+func WithPorts(ports []flow.Port) Option {
+	names := make(map[string]uint32, len(ports))
+	for _, port := range ports {
+		if _, taken := names[port.Name]; taken {
+			port.Number = ambiguousPort
+		}
+		names[port.Name] = port.Number
+	}
+	return func(p *parser) { p.ports = names }
+}
+
+// ambiguousPort stands for a name that several ports have.
+const ambiguousPort = 0
+
+// word is one "key", "key=value", "key:value" or "key(value)".
+type word struct {
+	key   string // in lower case
+	value string
+	text  string // all of it, as written
+}
+
+// parser reads one line at a time. The first fault sticks and ends the words,
+// so callers check only at the end. What it returns shares its buffers.
+type parser struct {
+	ports map[string]uint32
+
+	rest string // not yet read
+	word word   // read last
+	err  *Error
+
+	match   matchBuilder
+	actions []flow.Action // of all the line's lists
+	sources []string      // the word behind each action
+	tags    int           // VLAN tags that the packet is known to have by now
+}
+
+func newParser(text string, options []Option) *parser {
+	p := new(parser)
+	for _, option := range options {
+		option(p)
+	}
+	p.start(text)
+	return p
+}
+
+func (p *parser) start(text string) {
+	p.rest, p.word, p.err, p.tags = text, word{}, nil, 0
+	p.actions, p.sources = p.actions[:0], p.sources[:0]
+	p.match.reset()
+	if len(text) > MaxLine {
+		p.refuse("", errLongLine, "")
+	}
+}
+
+// result returns v, or the fault if there was one.
+func result[T any](p *parser, v T) (T, error) {
+	if p.err != nil {
+		var none T
+		return none, p.err
+	}
+	return v, nil
+}
+
+// refuse records err, unless it is nil or comes second.
+func (p *parser) refuse(text string, err error, hint string) {
+	if p.err == nil && err != nil {
+		p.err = &Error{Word: text, Err: err, Hint: hint}
+	}
+}
+
+// fail blames the current word.
+func (p *parser) fail(reason, hint string) { p.refuse(p.word.text, errors.New(reason), hint) }
+
+func (p *parser) failf(format string, args ...any) { p.fail(fmt.Sprintf(format, args...), "") }
+
+// Classes of bytes.
+const (
+	blank = 1 << iota
+	comma
+	opener // ends a key and starts its value
+	nesting
+	separator = blank | comma
+)
+
+var classes = [256]uint8{
+	' ': blank, '\t': blank, '\r': blank, '\n': blank, '\f': blank, '\v': blank, ',': comma,
+	'=': opener, ':': opener, '(': opener | nesting, ')': nesting, '"': nesting,
+}
+
+func skip(s string, i int, class uint8) int {
+	for i < len(s) && classes[s[i]]&class != 0 {
+		i++
+	}
+	return i
+}
+
+// opensList reports whether what follows the key's "=" is further words.
+func opensList(key string) bool {
+	return key == "actions" || key == "action" || key == "bucket" || key == "bands" || key == "band"
+}
+
+// next moves to the next word and reports whether there is one.
+func (p *parser) next() bool {
+	s := p.rest[skip(p.rest, 0, separator):]
+	if s == "" || p.err != nil {
+		p.rest = ""
+		return false
+	}
+	end := 0
+	if s[0] == '"' {
+		end = p.valueEnd(s, 0)
+	}
+	for end < len(s) && classes[s[end]]&(separator|opener) == 0 {
+		end++
+	}
+	key, value := strings.ToLower(s[:end]), ""
+	if i := skip(s, end, blank); i < len(s) && s[i] == '=' {
+		end = i
+	}
+	switch {
+	case end == len(s) || classes[s[end]]&opener == 0:
+	case s[end] == '(':
+		from := end + 1
+		end = p.valueEnd(s, end)
+		if value = s[from:end]; strings.HasSuffix(value, ")") {
+			value = strings.TrimSpace(value[:len(value)-1])
+		} else {
+			p.refuse(s[:end], errors.New(`unexpected text after ")"`), "separate words with commas")
+		}
+	case opensList(key):
+		end++
+	default:
+		from := skip(s, end+1, blank)
+		end = p.valueEnd(s, from)
+		value = s[from:end]
+	}
+	p.word, p.rest = word{key, value, s[:end]}, s[end:]
+	return p.err == nil
+}
+
+// valueEnd finds the first separator from i on that is outside brackets and quotes.
+func (p *parser) valueEnd(s string, i int) int {
+	depth := 0
+	for ; i < len(s); i++ {
+		switch c := s[i]; {
+		case classes[c] == 0:
+		case classes[c]&separator != 0 && depth <= 0:
+			return i
+		case c == '(':
+			depth++
+		case c == ')':
+			depth--
+		case c == '"':
+			if i = closingQuote(s, i); i == len(s) {
+				p.refuse(s, errors.New("a quotation mark is not closed"), "")
+				return i
+			}
+		}
+	}
+	if depth > 0 {
+		p.refuse(s, errors.New("a bracket is not closed"), `add ")"`)
+	}
+	return i
+}
+
+// closingQuote returns the index of the mark that closes the one at i, or len(s).
+func closingQuote(s string, i int) int {
+	for i++; i < len(s) && s[i] != '"'; i++ {
+		if s[i] == '\\' {
+			i++
+		}
+	}
+	return min(i, len(s))
+}
+
+// peek returns the next word without moving to it.
+func (p *parser) peek() (next word) {
+	rest, current := p.rest, p.word
+	if p.next() {
+		next = p.word
+	}
+	p.rest, p.word = rest, current
+	return next
+}
+
+// within reads the current word's value as words of its own.
+func (p *parser) within(read func()) {
+	rest, current := p.rest, p.word
+	p.rest = current.value
+	read()
+	p.rest, p.word = rest, current
+}
+
+// bare checks that the current word has no value.
+func (p *parser) bare() {
+	if p.word.value != "" {
+		p.failf("%s takes no value", p.word.key)
+	}
+}

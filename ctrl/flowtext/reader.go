@@ -1,0 +1,188 @@
+package flowtext
+
+import (
+	"errors"
+	"io"
+	"iter"
+	"sort"
+	"strings"
+
+	"weir/dataplane/flow"
+)
+
+// Reader reads a flow file: a rule, group or meter on each line, which may
+// start with add, modify, modify_strict, delete or delete_strict.
+type Reader struct {
+	name   string
+	lines  *lines
+	parser *parser
+	count  int   // of changes yielded
+	runs   []run // enough to find each change's line
+
+	entry entry
+	add   flow.AddRule
+}
+
+// run starts a series of changes on consecutive lines.
+type run struct{ index, line int }
+
+// NewReader returns a Reader whose errors call the file name.
+func NewReader(r io.Reader, name string, options ...Option) *Reader {
+	return &Reader{name: name, lines: newLines(r), parser: newParser("", options)}
+}
+
+// Changes yields the file's changes, once, and stops after an error, which is
+// an *Error. A change and its slices are valid only until the next is read.
+func (r *Reader) Changes() iter.Seq2[flow.Change, error] {
+	return func(yield func(flow.Change, error) bool) {
+		for {
+			text, err := r.lines.next()
+			if errors.Is(err, io.EOF) {
+				return
+			}
+			line := r.lines.number
+			if err != nil {
+				yield(nil, &Error{File: r.name, Line: line, Err: err})
+				return
+			}
+			change := r.parse(text)
+			if fault := r.parser.err; fault != nil {
+				fault.File, fault.Line = r.name, line
+				yield(nil, fault)
+				return
+			}
+			if n := len(r.runs); n == 0 || line-r.runs[n-1].line != r.count-r.runs[n-1].index {
+				r.runs = append(r.runs, run{r.count, line})
+			}
+			r.count++
+			if !yield(change, nil) {
+				return
+			}
+		}
+	}
+}
+
+// Count returns how many changes have been yielded.
+func (r *Reader) Count() int { return r.count }
+
+// Line returns the line of a change that has been yielded, given its index
+// counting from 0. For any other index it returns 0.
+func (r *Reader) Line(index int) int {
+	if index < 0 || index >= r.count {
+		return 0
+	}
+	start := r.runs[sort.Search(len(r.runs), func(i int) bool { return r.runs[i].index > index })-1]
+	return start.line + index - start.index
+}
+
+// Locate adds the file and line to err, a switch's refusal of the change with
+// that index. An error that has them already is returned by itself.
+func (r *Reader) Locate(index int, err error) error {
+	if located, ok := errors.AsType[*Error](err); ok {
+		return located
+	}
+	if line := r.Line(index); line != 0 && err != nil {
+		return &Error{File: r.name, Line: line, Err: err}
+	}
+	return err
+}
+
+// heading reads the words that say what a line is about and what to do with it.
+func (p *parser) heading() (subject, verb string) {
+	first := p.peek()
+	if isBare := len(first.key) == len(first.text); isBare && (first.key == "flow" || first.key == "group" || first.key == "meter") {
+		p.next()
+		subject, first = first.key, p.peek()
+	}
+	switch verb = "add"; first.key {
+	case "add", "modify", "modify_strict", "delete", "delete_strict":
+		p.next()
+		p.bare()
+		verb, first = first.key, p.peek()
+	case "add_or_mod", "insert_bucket", "remove_bucket":
+		p.next()
+		p.fail(first.key+" is not part of OpenFlow 1.3 or 1.4, and weir does not support it", "use add or modify with the whole group")
+	}
+	switch {
+	case subject != "":
+	case first.key == "group_id" || first.key == "type":
+		subject = "group"
+	case first.key == "meter":
+		subject = "meter"
+	default:
+		subject = "flow"
+	}
+	if subject != "flow" && strings.HasSuffix(verb, "_strict") {
+		p.fail("only rules are matched strictly", "leave out _strict")
+	}
+	return subject, verb
+}
+
+func (r *Reader) parse(text string) flow.Change {
+	p := r.parser
+	p.start(text)
+	subject, verb := p.heading()
+	verb, strict := strings.CutSuffix(verb, "_strict")
+	switch subject {
+	case "group":
+		return p.groupChange(verb)
+	case "meter":
+		r.joinBands()
+		return p.meterChange(verb)
+	}
+	switch e := &r.entry; verb {
+	case "add":
+		p.entry(e, adding, false)
+		r.add.Rule = e.Rule
+		return &r.add
+	case "modify":
+		p.entry(e, modifying, strict)
+		return &flow.ModifyRules{Filter: e.filter, Instructions: e.Instructions, ResetCounts: e.Flags&flow.ResetCounts != 0}
+	default:
+		p.entry(e, selecting, strict)
+		return &flow.DeleteRules{Filter: e.filter}
+	}
+}
+
+// joinBands takes in the lines on which dump-meters prints a meter's bands.
+func (r *Reader) joinBands() {
+	p := r.parser
+	if !strings.HasSuffix(strings.ToLower(p.rest), "bands=") {
+		return
+	}
+	for range flow.MaxBands + 1 {
+		line, err := r.lines.next()
+		if err != nil && !errors.Is(err, io.EOF) {
+			p.refuse("", err, "")
+		}
+		if !hasPrefixFold(line, "type=d") {
+			r.lines.unread = line
+			return
+		}
+		p.rest += " " + line
+	}
+}
+
+func (p *parser) groupChange(verb string) flow.Change {
+	switch {
+	case verb == "add":
+		return &flow.AddGroup{Group: p.group()}
+	case verb == "modify":
+		return &flow.ModifyGroup{Group: p.group()}
+	case p.peek().text == "":
+		return &flow.DeleteGroup{ID: flow.AllGroups}
+	}
+	return &flow.DeleteGroup{ID: p.soleID("group_id", p.groupID)}
+}
+
+func (p *parser) meterChange(verb string) flow.Change {
+	switch {
+	case verb == "add":
+		return &flow.AddMeter{Meter: p.meter()}
+	case verb == "modify":
+		return &flow.ModifyMeter{Meter: p.meter()}
+	case p.peek().text == "":
+		return &flow.DeleteMeter{ID: flow.AllMeters}
+	}
+	return &flow.DeleteMeter{ID: p.soleID("meter", p.meterID)}
+}
