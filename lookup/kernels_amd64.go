@@ -1,0 +1,92 @@
+package lookup
+
+func below(rank *Column, top uint32) uint64 {
+	switch level {
+	case avx512:
+		return below512(rank, top)
+	case avx2:
+		return below256(rank, top)
+	}
+	return belowGo(rank, top)
+}
+
+func scan(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
+	switch level {
+	case avx512:
+		return scan512(p, keys, hits, lanes)
+	case avx2:
+		return scan256(p, keys, hits, lanes)
+	}
+	return scanGo(p, keys, hits, lanes)
+}
+
+func sieve(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64 {
+	switch level {
+	case avx512:
+		return sieve512(p, keys, hashes, lanes)
+	case avx2:
+		return sieve256(p, keys, hashes, lanes)
+	}
+	return sieveGo(p, keys, hashes, lanes)
+}
+
+func prefetchBuckets(p *probe, hashes *Column, lanes uint64, choice uint32) {
+	if level != plainGo {
+		prefetchBuckets256(p, hashes, lanes, choice)
+	}
+}
+
+func findChains(p *probe, hits *Hits, lanes uint64, choice uint32) uint64 {
+	if level != plainGo {
+		return findChains256(p, hits, lanes, choice)
+	}
+	return findChainsGo(p, hits, lanes, choice)
+}
+
+func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
+	switch {
+	case level == plainGo:
+		return verifyGo(p, keys, hits, lanes)
+	case p.exact:
+		return verifyExact256(p, keys, hits, lanes)
+	case level == avx2:
+		return verify256(p, keys, hits, lanes)
+	}
+	return verify512(p, keys, hits, lanes)
+}
+
+// Each of these has its twin, and its description, in kernels.go. None may be
+// given an empty set of lanes.
+
+//go:noescape
+func below512(rank *Column, top uint32) uint64
+
+//go:noescape
+func below256(rank *Column, top uint32) uint64
+
+//go:noescape
+func scan512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func scan256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func sieve512(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64
+
+//go:noescape
+func sieve256(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64
+
+//go:noescape
+func prefetchBuckets256(p *probe, hashes *Column, lanes uint64, choice uint32)
+
+//go:noescape
+func findChains256(p *probe, hits *Hits, lanes uint64, choice uint32) uint64
+
+//go:noescape
+func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func verify512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func verify256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64

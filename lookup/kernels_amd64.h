@@ -1,0 +1,26 @@
+// Shared by the kernels for both instruction sets.
+
+// OFFER records the rule whose rank is at rule, in rows of stride bytes, as lane
+// CX of the hits in DI if it is better than the one there and matched is not
+// zero. It has no branch, since neither condition can be predicted. It
+// overwrites matched, spare and rule.
+#define OFFER(matched, rule, stride, spare) \
+	TESTL   matched, matched;           \
+	CMOVLNE (rule), matched;            \
+	MOVL    Hits_rank(DI)(CX*4), spare; \
+	CMPL    matched, spare;             \
+	CMOVLHI matched, spare;             \
+	MOVL    spare, Hits_rank(DI)(CX*4); \
+	MOVL    Hits_ID(DI)(CX*4), spare;   \
+	CMOVLHI (rule)(stride*1), spare;    \
+	MOVL    spare, Hits_ID(DI)(CX*4);   \
+	MOVL    Hits_Data(DI)(CX*4), spare; \
+	CMOVLHI (rule)(stride*2), spare;    \
+	MOVL    spare, Hits_Data(DI)(CX*4)
+
+// TERMS leaves the start of a slice of terms in first and its end in end.
+#define TERMS(slice, shape, first, end) \
+	MOVQ slice(shape), first;   \
+	MOVQ (slice+8)(shape), end; \
+	LEAQ (end)(end*2), end;     \
+	LEAQ (first)(end*4), end

@@ -1,0 +1,224 @@
+package lookup
+
+import (
+	"cmp"
+	"math/bits"
+	"math/rand/v2"
+	"slices"
+)
+
+// What a key costs, in units of one list rule compared with it.
+var (
+	probeCost  = 12.0 // a tuple's hash and filter
+	verifyCost = 80.0 // a chain that turns out not to hold the key's rule
+	crowding   = 0.3  // how much less a rule is worth in a full chain than alone
+)
+
+const (
+	maxMergedTuples = 64
+	planSamples     = 256
+	// searchWork bounds the search for one tuple, in rules hashed, as a constant
+	// plus a multiple of the rules left to place.
+	searchWork, searchWorkPerRule = 1 << 21, 24
+)
+
+// planner divides rules among tuples. It is a greedy set cover: each round
+// searches for the hash mask that places the most rules for what it costs a
+// key, taking traffic to look like the rules themselves.
+type planner struct {
+	classes []*class // shortest mask first
+	samples []sample
+	counts  []uint8 // rules for each hash under the mask on trial; collisions only blur the score
+	work    int
+}
+
+// sample is a key that one of the rules matches.
+type sample struct {
+	key   words
+	class *class
+}
+
+// planTuples moves rules from the classes into new tuples. What is left belongs in the list.
+func planTuples(arena *Arena, random *rand.Rand, classes []*class) (tuples []*tuple) {
+	p := planner{classes: slices.Clone(classes)}
+	// A full chain keeps its shortest masks, since only the longer ones can move to a finer tuple.
+	slices.SortStableFunc(p.classes, func(a, b *class) int { return a.maskBits() - b.maskBits() })
+	if float64(countRules(classes)) <= probeCost {
+		return nil
+	}
+	p.takeSamples(random)
+	for len(tuples) < maxMergedTuples {
+		p.classes = slices.DeleteFunc(p.classes, func(c *class) bool { return len(c.rows) == 0 })
+		if len(p.classes) == 0 {
+			break
+		}
+		mask, score := p.search()
+		if score <= 1 {
+			break // the list is cheaper
+		}
+		tuples = append(tuples, buildTuple(arena, p.covered(nil, &mask), random.Uint32()))
+	}
+	for _, c := range p.classes {
+		if float64(c.len()) > probeCost+verifyCost {
+			tuples = append(tuples, buildTuple(arena, []*class{c}, random.Uint32()))
+		}
+	}
+	return tuples
+}
+
+func (p *planner) takeSamples(random *rand.Rand) {
+	total := countRules(p.classes)
+	p.samples = make([]sample, min(planSamples, total))
+	classes, passed := p.classes, 0
+	for i := range p.samples {
+		n := i * total / len(p.samples)
+		for n >= passed+classes[0].len() {
+			passed, classes = passed+classes[0].len(), classes[1:]
+		}
+		s := &p.samples[i]
+		s.class = classes[0]
+		s.class.values(n-passed, &s.key)
+		for column, m := range &s.class.mask {
+			s.key[column] |= random.Uint32() &^ m
+		}
+	}
+}
+
+func covers(mask *words, columns columnSet, c *class) bool {
+	for column := range columns.all() {
+		if mask[column]&^c.mask[column] != 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// covered appends the classes whose rules match every bit of mask.
+func (p *planner) covered(classes []*class, mask *words) []*class {
+	columns := columnsOf(mask)
+	for _, c := range p.classes {
+		if covers(mask, columns, c) {
+			classes = append(classes, c)
+		}
+	}
+	return classes
+}
+
+// search climbs, one column at a time, from the largest class's mask and from no mask.
+func (p *planner) search() (best words, bestScore float64) {
+	rules := countRules(p.classes)
+	p.counts = make([]uint8, 8<<bits.Len(uint(rules)))
+	largest := slices.MaxFunc(p.classes, func(a, b *class) int { return a.len() - b.len() })
+	options := p.options()
+	for _, mask := range []words{largest.mask, {}} {
+		p.work = (searchWork + searchWorkPerRule*rules) / 2
+		score := p.score(&mask, 0)
+		for improved := true; improved; {
+			improved = false
+			for column := range options {
+				for _, option := range options[column] {
+					trial := mask
+					if trial[column] = option; trial == mask || p.work < 0 {
+						continue
+					}
+					if s := p.score(&trial, score); s > score {
+						mask, score, improved = trial, s, true
+					}
+				}
+			}
+		}
+		if score > bestScore {
+			best, bestScore = mask, score
+		}
+	}
+	return best, bestScore
+}
+
+// options returns the masks worth trying in each column: those that most rules use.
+func (p *planner) options() (options [Columns][]uint32) {
+	const most = 24
+	var used columnSet
+	for _, c := range p.classes {
+		used |= c.columns
+	}
+	for column := range used.all() {
+		weight := map[uint32]int{}
+		var masks []uint32
+		for _, c := range p.classes {
+			m := c.mask[column]
+			if weight[m] == 0 {
+				masks = append(masks, m)
+			}
+			weight[m] += c.len()
+		}
+		slices.SortStableFunc(masks, func(a, b uint32) int { return cmp.Compare(weight[b], weight[a]) })
+		if len(masks) > 1 {
+			masks = append(masks[:min(len(masks), most)], 0)
+		}
+		options[column] = masks
+	}
+	return options
+}
+
+// score returns how many rules a tuple hashed on mask would hold for each unit
+// of its cost, or 0 if that cannot exceed toBeat.
+func (p *planner) score(wanted *words, toBeat float64) float64 {
+	var storage [64]*class
+	classes := p.covered(storage[:0], wanted)
+	rules := countRules(classes)
+	if p.work -= len(p.classes); float64(rules) <= toBeat*probeCost {
+		return 0
+	}
+	p.work -= rules + len(p.samples)
+	mask := classes[0].mask
+	for _, c := range classes {
+		for column := range classes[0].columns.all() {
+			mask[column] &= c.mask[column]
+		}
+	}
+	columns := columnsOf(&mask)
+	placed := p.fillChains(classes, &mask, columns)
+
+	wasted, slots := 0.0, uint32(len(p.counts)-1)
+	for i := range p.samples {
+		s, h := &p.samples[i], uint32(0)
+		for column := range columns.all() {
+			h = mix(h, s.key[column]&mask[column])
+		}
+		switch n := float64(p.counts[finish(h)&slots]); {
+		case n == 0:
+		case len(s.class.rows) > 0 && covers(&mask, columns, s.class):
+			wasted += max(1-chainLimit/n, 0)
+		default:
+			wasted++
+		}
+	}
+	return placed / (probeCost + verifyCost*wasted/float64(len(p.samples)))
+}
+
+// fillChains counts the rules for each hash and returns the worth of those that fit.
+func (p *planner) fillChains(classes []*class, mask *words, columns columnSet) float64 {
+	counts, slots := p.counts, uint32(len(p.counts)-1)
+	clear(counts)
+	placed, ahead := 0, 0
+	var storage [Columns]term
+	for _, c := range classes {
+		terms := storage[:0]
+		for column := range columns.all() {
+			terms = append(terms, term{offset: uint32(c.columns.indexOf(column)), mask: mask[column]})
+		}
+		for row := c.rows; len(row) > 0; row = row[c.stride:] {
+			h := uint32(0)
+			for _, t := range terms {
+				h = mix(h, row[t.offset]&t.mask)
+			}
+			count := &counts[finish(h)&slots]
+			if *count < chainLimit {
+				placed++
+				ahead += int(*count)
+			}
+			*count = min(*count, 254) + 1
+		}
+	}
+	return float64(placed) - crowding*float64(ahead)/chainLimit
+}

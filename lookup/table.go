@@ -1,0 +1,193 @@
+package lookup
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"slices"
+)
+
+const (
+	// settledRules is the size from which an exact table is left out of plans.
+	settledRules = 4096
+	// listSlack is how far the list may outgrow its plan before the next one.
+	listSlack = 16
+	// planCredit is how many rules each change pays to have planned again.
+	planCredit = 8
+)
+
+// Table is a set of rules, for the writer. Readers use its Views.
+//
+// A new rule goes into a tuple that admits it, or else into the list. The table
+// plans its tuples afresh once it has had as many changes as the last plan had
+// rules, and plans its smallest tuples when the list grows long. Both are paid
+// for by the changes before them, so a change costs constant time on average.
+type Table struct {
+	arena   *Arena
+	random  *rand.Rand
+	tuples  []*tuple
+	list    list
+	pending ruleSet // inserts wait here, so that a large load is planned once
+	rules   int
+
+	planned, changes int // rules in the last full plan, and changes since
+	listLimit        int
+	credit           int
+}
+
+// NewTable returns an empty table. The seed keys its hashes: use a random one
+// outside tests, so that nobody can choose rules that collide.
+func NewTable(arena *Arena, seed uint64) *Table {
+	return &Table{arena: arena, random: rand.New(rand.NewPCG(seed, 0)), listLimit: listSlack}
+}
+
+// Len returns the number of rules.
+func (t *Table) Len() int { return t.rules }
+
+// Insert adds a rule. None with the same pattern and priority may be present.
+// Of overlapping rules with equal priority, a lookup may find any.
+func (t *Table) Insert(p *Pattern, priority uint16, result Result) {
+	t.pending.add(p, entry{uint32(priority) + 1, result})
+	t.rules++
+}
+
+// Replace gives a rule another result and returns the old one.
+func (t *Table) Replace(p *Pattern, priority uint16, result Result) (old Result, found bool) {
+	return t.change(p, priority, &result)
+}
+
+// Delete removes a rule and returns its result.
+func (t *Table) Delete(p *Pattern, priority uint16) (old Result, found bool) {
+	if old, found = t.change(p, priority, nil); found {
+		t.rules--
+	}
+	return old, found
+}
+
+func (t *Table) change(p *Pattern, priority uint16, result *Result) (Result, bool) {
+	t.placePending()
+	rank, columns := uint32(priority)+1, columnsOf(&p.Mask)
+	for i, candidate := range t.tuples {
+		if rank > candidate.top || !candidate.admits(p, columns) {
+			continue
+		}
+		if old, found := candidate.change(p, rank, result); found {
+			if result == nil && !candidate.settled() {
+				t.changes++
+			}
+			if candidate.rules == 0 {
+				candidate.index.retire()
+				t.tuples = slices.Delete(t.tuples, i, i+1)
+			}
+			return old, true
+		}
+	}
+	return t.list.change(p, rank, result)
+}
+
+func (t *tuple) settled() bool { return t.exact && t.rules >= settledRules }
+
+func (t *Table) placePending() {
+	if len(t.pending.classes) == 0 {
+		return
+	}
+	set := t.pending
+	t.pending = ruleSet{}
+	for _, settled := range t.tuples {
+		if settled.settled() {
+			for _, c := range set.classes {
+				settled.take(c)
+			}
+		}
+	}
+	n := countRules(set.classes)
+	t.changes += n
+	t.credit = min(t.credit+planCredit*n, t.rules)
+	if t.planIsDue() {
+		t.planAll(&set)
+		return
+	}
+	for _, c := range set.classes {
+		c.each(func(p *Pattern, e entry) { t.place(p, c.columns, e) })
+	}
+	if len(t.list.rules) > t.listLimit {
+		t.planSmallest()
+	}
+}
+
+// take moves from c the rules that fit.
+func (t *tuple) take(c *class) {
+	if c.columns == t.guarded|t.stored {
+		p := Pattern{Mask: c.mask}
+		c.keep(func(i int) bool {
+			e := c.values(i, &p.Value)
+			return !t.admits(&p, c.columns) || !t.insert(&p, e)
+		})
+	}
+}
+
+// place tries the tuples, which are in order of their masks' length, so that a
+// rule takes no room in a coarse tuple that a finer one has for it.
+func (t *Table) place(p *Pattern, columns columnSet, e entry) {
+	for _, candidate := range t.tuples {
+		if candidate.admits(p, columns) && candidate.insert(p, e) {
+			return
+		}
+	}
+	t.list.insert(p, e)
+}
+
+func (t *Table) planIsDue() bool { return t.changes > max(t.planned, listSlack) }
+
+func (t *Table) planAll(set *ruleSet) {
+	t.planned = t.plan(set, func(candidate *tuple) bool { return !candidate.settled() })
+	t.changes = 0
+}
+
+func (t *Table) planSmallest() {
+	slices.SortStableFunc(t.tuples, func(a, b *tuple) int { return a.rules - b.rules })
+	t.plan(&ruleSet{}, func(candidate *tuple) bool {
+		affordable := candidate.rules <= t.credit && !candidate.settled()
+		if affordable {
+			t.credit -= candidate.rules
+		}
+		return affordable
+	})
+}
+
+// plan finds new places for set, the list and the chosen tuples. It returns how
+// many of those rules a later plan would take up again.
+func (t *Table) plan(set *ruleSet, chosen func(*tuple) bool) int {
+	t.list.dissolve(set)
+	t.tuples = slices.DeleteFunc(t.tuples, func(candidate *tuple) bool {
+		if !chosen(candidate) {
+			return false
+		}
+		candidate.dissolve(set)
+		return true
+	})
+	rules := countRules(set.classes)
+	for _, made := range planTuples(t.arena, t.random, set.classes) {
+		t.tuples = append(t.tuples, made)
+		if made.settled() {
+			rules -= made.rules
+		}
+	}
+	for _, c := range set.classes {
+		c.each(t.list.insert)
+	}
+	t.listLimit = 2*len(t.list.rules) + listSlack
+	slices.SortStableFunc(t.tuples, func(a, b *tuple) int {
+		return cmp.Compare(countBits(&b.hashMask), countBits(&a.hashMask))
+	})
+	return rules
+}
+
+// Publish returns a View of the table as it is now. The View stays valid until
+// the arena reclaims the version that its next Seal returns.
+func (t *Table) Publish() *View {
+	if t.placePending(); t.planIsDue() {
+		t.planAll(&ruleSet{})
+	}
+	t.list.publish(t.arena)
+	return newView(t)
+}

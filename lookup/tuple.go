@@ -1,0 +1,194 @@
+package lookup
+
+import "slices"
+
+// chainLimit is how many rules may share a hash: the lanes of one vector.
+const chainLimit = 16
+
+// shape says which rules a tuple can hold and how it stores them. It never changes.
+type shape struct {
+	seed    uint32
+	exact   bool     // every rule's mask is hashMask, so chains hold no masks
+	guards  []term   // columns in which all the rules agree; checked once a batch, never stored
+	hashed  []term   // the columns and masks of the hash
+	offsets []uint32 // in Keys, of the stored columns
+
+	guarded, stored columnSet
+	hashMask        words
+}
+
+// A chain of n rules, best first, is the word n and then rows of n words: each
+// stored column's values and, unless the tuple is exact, its masks; then ranks,
+// IDs and data. A record is one rule's word from every row.
+type record = [2*Columns + entryWords]uint32
+
+const entryWords = 3
+
+// patternRows returns how many rows of a chain precede the ranks.
+func (s *shape) patternRows() int {
+	if s.exact {
+		return len(s.offsets)
+	}
+	return 2 * len(s.offsets)
+}
+
+func (s *shape) chainWords(n int) int { return 1 + n*(s.patternRows()+entryWords) }
+
+// admits reports whether a tuple of this shape can hold p, which uses these columns.
+func (s *shape) admits(p *Pattern, columns columnSet) bool {
+	if columns&^(s.guarded|s.stored) != 0 {
+		return false
+	}
+	for _, g := range s.guards {
+		if c := g.column(); p.Mask[c] != g.mask || p.Value[c] != g.value {
+			return false
+		}
+	}
+	for _, h := range s.hashed {
+		if m := p.Mask[h.column()]; m&h.mask != h.mask || s.exact && m != h.mask {
+			return false
+		}
+	}
+	return true
+}
+
+func (s *shape) hash(value *words) uint32 {
+	h := s.seed
+	for _, t := range s.hashed {
+		h = mix(h, value[t.column()]&t.mask)
+	}
+	return finish(h)
+}
+
+// pack writes a rule's record into r and returns it.
+func (s *shape) pack(r []uint32, p *Pattern, e entry) []uint32 {
+	r = r[:0]
+	for c := range s.stored.all() {
+		r = append(r, p.Value[c])
+		if !s.exact {
+			r = append(r, p.Mask[c])
+		}
+	}
+	return append(r, e.rank, e.ID, e.Data)
+}
+
+// tuple is a hash table of chains: an exact table or a wildcard tuple.
+type tuple struct {
+	*shape
+	index cuckoo
+	rules int
+	top   uint32 // no rule has a higher rank; a delete does not lower it
+}
+
+// chain returns a chain's length and its rows.
+func (t *tuple) chain(ref Ref) (n int, rows []uint32) {
+	n = int(t.index.arena.words(ref, 1)[0])
+	return n, t.index.arena.words(ref, t.chainWords(n))[1:]
+}
+
+func (t *tuple) newChain(n int) (Ref, []uint32) {
+	ref := t.index.arena.Alloc(4 * t.chainWords(n))
+	chain := t.index.arena.words(ref, t.chainWords(n))
+	chain[0] = uint32(n)
+	return ref, chain[1:]
+}
+
+// splice replaces h's chain with a copy in which drop rules at position i, none
+// or one, make way for a record, or for nothing if that is nil.
+func (t *tuple) splice(h uint32, old Ref, i, drop int, record []uint32) {
+	n, rows := t.chain(old)
+	add := min(len(record), 1)
+	m := n - drop + add
+	t.rules += m - n
+	if old != 0 {
+		t.index.arena.Retire(old, 4*t.chainWords(n))
+	}
+	if m == 0 {
+		t.index.remove(h)
+		return
+	}
+	ref, fresh := t.newChain(m)
+	for row := range t.patternRows() + entryWords {
+		from, to := rows[row*n:][:n], fresh[row*m:][:m]
+		copy(to, from[:i])
+		copy(to[i+add:], from[i+drop:])
+		if add != 0 {
+			to[i] = record[row]
+		}
+	}
+	if old == 0 {
+		t.index.add(h, ref)
+	} else {
+		t.index.replace(h, ref)
+	}
+}
+
+// insert adds a rule that the tuple admits, unless its chain is full.
+func (t *tuple) insert(p *Pattern, e entry) bool {
+	h := t.hash(&p.Value)
+	ref := t.index.get(h)
+	n, rows := t.chain(ref)
+	if n == chainLimit {
+		return false
+	}
+	i := slices.IndexFunc(rows[t.patternRows()*n:][:n], func(rank uint32) bool { return rank < e.rank })
+	if i < 0 {
+		i = n
+	}
+	var r record
+	t.splice(h, ref, i, 0, t.pack(r[:], p, e))
+	t.top = max(t.top, e.rank)
+	return true
+}
+
+// change gives a rule that the tuple admits a new result, or removes it if that
+// is nil. It returns the old result, if the rule is here.
+func (t *tuple) change(p *Pattern, rank uint32, result *Result) (Result, bool) {
+	h := t.hash(&p.Value)
+	ref := t.index.get(h)
+	if ref == 0 {
+		return Result{}, false
+	}
+	n, rows := t.chain(ref)
+	var r record
+	want, idRow := t.pack(r[:], p, entry{rank: rank}), t.patternRows()+1
+rules:
+	for i := range n {
+		for row, word := range want[:idRow] {
+			if rows[row*n+i] != word {
+				continue rules
+			}
+		}
+		old := Result{rows[idRow*n+i], rows[(idRow+1)*n+i]}
+		if result == nil {
+			want = nil
+		} else {
+			want[idRow], want[idRow+1] = result.ID, result.Data
+		}
+		t.splice(h, ref, i, 1, want)
+		return old, true
+	}
+	return Result{}, false
+}
+
+// dissolve moves the tuple's rules into set and gives up its memory.
+func (t *tuple) dissolve(set *ruleSet) {
+	p := Pattern{Mask: t.hashMask}
+	for _, g := range t.guards {
+		p.Mask[g.column()], p.Value[g.column()] = g.mask, g.value
+	}
+	for _, ref := range t.index.all() {
+		n, rows := t.chain(ref)
+		for i := range n {
+			for c := range t.stored.all() {
+				p.Value[c], i = rows[i], i+n
+				if !t.exact {
+					p.Mask[c], i = rows[i], i+n
+				}
+			}
+			set.add(&p, entry{rows[i], Result{rows[i+n], rows[i+2*n]}})
+		}
+		t.index.arena.Retire(ref, 4*t.chainWords(n))
+	}
+	t.index.retire()
+}

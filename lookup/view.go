@@ -1,0 +1,118 @@
+package lookup
+
+import (
+	"cmp"
+	"slices"
+	"unsafe"
+)
+
+// prefetchBits is the size of index, as a power of two in buckets, from which
+// buckets are likely to be outside the core's own caches.
+const prefetchBits = 11
+
+// View is one version of a Table, for any number of readers.
+type View struct {
+	probes  []probe
+	columns columnSet
+}
+
+// probe is one tuple, or the list, as a reader needs it. The assembly reads it.
+type probe struct {
+	*shape     // nil for the list
+	base       unsafe.Pointer
+	start      unsafe.Pointer // the index's directory, or the list
+	end        uintptr        // of the list
+	filter     *uint32        // or nil
+	filterMask uint32
+	shift      uint32 // leaves a bucket's number
+	top        uint32
+	rules      int
+}
+
+func newView(t *Table) *View {
+	v := &View{probes: make([]probe, 0, len(t.tuples)+1), columns: t.list.columns}
+	base := t.arena.Base()
+	for _, tuple := range t.tuples {
+		index := &tuple.index
+		index.publish()
+		p := probe{shape: tuple.shape, base: base, start: at(base, index.directory), shift: uint32(32 - index.bits), top: tuple.top, rules: tuple.rules}
+		if index.filter != 0 {
+			p.filter, p.filterMask = (*uint32)(at(base, index.filter)), uint32(index.filterWords()-1)
+		}
+		v.probes = append(v.probes, p)
+		v.columns |= tuple.guarded | tuple.stored
+	}
+	if l := &t.list; l.block != 0 {
+		start := at(base, l.block)
+		v.probes = append(v.probes, probe{start: start, end: uintptr(start) + uintptr(l.size), top: l.top, rules: len(l.rules)})
+	}
+	slices.SortStableFunc(v.probes, func(a, b probe) int { return cmp.Or(cmp.Compare(b.top, a.top), b.rules-a.rules) })
+	return v
+}
+
+// Columns returns a bit for each column that a lookup reads.
+func (v *View) Columns() uint32 { return uint32(v.columns) }
+
+// Layout says where a table keeps its rules.
+type Layout struct {
+	ExactTables, ExactRules       int
+	WildcardTuples, WildcardRules int
+	ListRules                     int
+}
+
+// Layout describes the view.
+func (v *View) Layout() (l Layout) {
+	for i := range v.probes {
+		switch p := &v.probes[i]; {
+		case p.shape == nil:
+			l.ListRules += p.rules
+		case p.exact:
+			l.ExactTables++
+			l.ExactRules += p.rules
+		default:
+			l.WildcardTuples++
+			l.WildcardRules += p.rules
+		}
+	}
+	return l
+}
+
+// Lookup finds the best rule for each key that active has a bit for, and
+// returns those that have one. For them, and only them, hits holds the result.
+func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
+	if active == 0 {
+		return 0
+	}
+	hits.rank = Column{}
+	for i := range v.probes {
+		p := &v.probes[i]
+		if found != 0 {
+			if active &= below(&hits.rank, p.top); active == 0 {
+				break
+			}
+		}
+		if p.shape == nil {
+			found |= scan(p, keys, hits, active)
+			continue
+		}
+		maybe := sieve(p, keys, &hits.hash, active)
+		if maybe == 0 {
+			continue
+		}
+		chained := p.findChains(hits, maybe, firstChoice)
+		if maybe &^= chained; maybe != 0 {
+			chained |= p.findChains(hits, maybe, secondChoice)
+		}
+		if chained != 0 {
+			found |= verify(p, keys, hits, chained)
+		}
+	}
+	return found
+}
+
+func (p *probe) findChains(hits *Hits, lanes uint64, choice uint32) uint64 {
+	if p.shift <= 32-prefetchBits {
+		prefetchBuckets(p, &hits.hash, lanes, choice)
+	}
+	return findChains(p, hits, lanes, choice)
+}
