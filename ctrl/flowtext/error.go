@@ -47,7 +47,7 @@ func suggest(word, otherwise string, choices ...iter.Seq[string]) string {
 	if len(word) > longestQuote {
 		return otherwise
 	}
-	best, least := "", min(3, 1+len(word)/4)
+	best, least := "", min(3, (len(word)+2)/3)
 	for _, names := range choices {
 		for name := range names {
 			distance := levenshtein.ComputeDistance(strings.ToLower(word), strings.ToLower(name))

@@ -40,6 +40,8 @@ func decoded(r io.Reader) io.Reader {
 	buffered := bufio.NewReader(r)
 	head, err := buffered.Peek(4)
 	switch {
+	case err != nil && (string(head) == "\xff\xfe" || string(head) == "\xfe\xff"):
+		return failing{err} // an empty UTF-16 file
 	case err != nil:
 		return io.MultiReader(bytes.NewReader(head), failing{err})
 	case head[2] == 0 && head[3] == 0:

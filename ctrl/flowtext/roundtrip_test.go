@@ -1,0 +1,175 @@
+package flowtext_test
+
+import (
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"weir/ctrl/flowtext"
+	"weir/dataplane/flow"
+)
+
+// generator makes valid rules from the fields that it is given.
+type generator struct {
+	*rand.Rand
+	fields []flow.Field
+}
+
+func newGenerator() generator {
+	return generator{rand.New(rand.NewPCG(1, 2)), slices.Collect(flow.Fields())}
+}
+
+func pick[T any](g generator, choices ...T) T { return choices[g.IntN(len(choices))] }
+
+// bits favours the edges, where notations change.
+func (g generator) bits() uint64 {
+	return pick(g, 0, 1, g.Uint64(), g.Uint64(), ^uint64(0)<<g.IntN(64), ^uint64(0), 0xfffe, 0xffff<<32)
+}
+
+func (g generator) value(f flow.Field) flow.Value {
+	return flow.Value{Hi: g.bits(), Lo: g.bits()}.And(f.FullMask())
+}
+
+func (g generator) match() flow.Match {
+	for {
+		terms := map[flow.Field]flow.Term{}
+		for range g.IntN(4) {
+			f := pick(g, g.fields...)
+			mask := pick(g, f.FullMask(), g.value(f))
+			terms[f] = flow.Term{Field: f, Value: g.value(f).And(mask), Mask: mask}
+			for _, need := range f.Prerequisites() {
+				terms[need.Field] = flow.Exact(need.Field, pick(g, need.OneOf...))
+			}
+		}
+		var m flow.Match
+		for _, t := range terms {
+			m = append(m, t)
+		}
+		if m = flow.NewMatch(m...); len(m) == 0 {
+			return nil
+		} else if m.Validate() == nil {
+			return m
+		}
+	}
+}
+
+func (g generator) actions(m flow.Match) (list []flow.Action) {
+	for range g.IntN(12) {
+		f := pick(g, g.fields...)
+		a := pick(g,
+			flow.Action{Type: flow.SetField, Field: f, Value: g.value(f)},
+			flow.Action{Type: flow.SetField, Field: f, Value: g.value(f)},
+			flow.OutputTo(pick(g, 1, flow.MaxPort, flow.PortIn+g.Uint32N(8))),
+			flow.Action{Type: flow.Output, Arg: flow.PortController, MaxLen: uint16(g.bits())},
+			flow.Action{Type: pick(g, flow.CopyTTLIn, flow.CopyTTLOut, flow.DecTTL, flow.DecMPLSTTL, flow.PopVLAN, flow.PopPBB)},
+			flow.Action{
+				Type: pick(g, flow.SetTTL, flow.SetMPLSTTL, flow.PushVLAN, flow.PushMPLS, flow.PopMPLS, flow.PushPBB, flow.SetQueue, flow.ToGroup),
+				Arg:  pick[uint32](g, 0, 255, flow.EtherQinQ, flow.EtherMPLS, flow.EtherPBB),
+			})
+		if longer := (flow.Instructions{Apply: append(slices.Clip(list), a)}); longer.ValidateFor(m) == nil {
+			list = longer.Apply
+		}
+	}
+	return list
+}
+
+func (g generator) rule() flow.Rule {
+	r := flow.Rule{
+		Table: uint8(g.IntN(flow.Tables)), Priority: uint16(g.bits()), Match: g.match(), Cookie: g.bits(),
+		IdleTimeout: uint16(g.bits()), HardTimeout: uint16(g.bits()), Importance: uint16(g.bits()), Flags: flow.RuleFlags(g.bits() & 31),
+	}
+	r.Meter, r.Clear = pick[uint32](g, 0, 1, flow.MaxMeterID), g.IntN(4) == 0
+	r.Apply, r.Write = g.actions(r.Match), pick(g, nil, g.actions(r.Match))
+	r.MetadataMask = g.bits()
+	r.Metadata = g.bits() & r.MetadataMask
+	r.Next = pick(g, flow.Jump{}, flow.Jump{Kind: flow.Goto, Table: 253}, flow.Jump{Kind: flow.Loop, Table: r.Table, Max: uint8(g.bits())})
+	return r
+}
+
+func TestRulesSurviveFormatting(t *testing.T) {
+	g := newGenerator()
+	for range 20000 {
+		want := g.rule()
+		text := flowtext.FormatRule(&want)
+		for _, text := range []string{text, strings.ToUpper(text)} {
+			if got, err := flowtext.ParseRule(text); err != nil || !reflect.DeepEqual(got, want) {
+				t.Fatalf("%s\n got %+v, %v\nwant %+v", text, got, err, want)
+			}
+		}
+		if got, err := flowtext.ParseActions(flowtext.FormatActions(want.Apply)); err != nil || !slices.Equal(got, want.Apply) {
+			t.Fatalf("the actions of %s: got %+v, %v", text, got, err)
+		}
+	}
+}
+
+func TestGroupsSurviveFormatting(t *testing.T) {
+	g := newGenerator()
+	for tested := 0; tested < 2000; {
+		want := flow.Group{ID: uint32(g.bits()), Type: flow.GroupType(g.IntN(4))}
+		for range g.IntN(4) {
+			want.Buckets = append(want.Buckets, flow.Bucket{
+				Weight: pick[uint16](g, 0, 0, 1, 65535), Actions: g.actions(g.match()),
+				WatchPort: pick[uint32](g, flow.PortAny, 3), WatchGroup: pick[uint32](g, flow.AnyGroup, 0),
+			})
+		}
+		if want.Validate() != nil {
+			continue
+		}
+		tested++
+		text := flowtext.FormatGroup(&want)
+		if got, err := flowtext.ParseGroup(text); err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("%s\n got %+v, %v\nwant %+v", text, got, err, want)
+		}
+	}
+}
+
+func TestMetersSurviveFormatting(t *testing.T) {
+	g := newGenerator()
+	for tested := 0; tested < 500; {
+		want := flow.Meter{ID: pick(g, flow.ControllerMeter, uint32(g.bits())), Flags: flow.MeterFlags(g.IntN(16))}
+		for range g.IntN(4) {
+			band := pick(g, flow.Band{Type: flow.BandDrop}, flow.Band{Type: flow.BandRemark, Precedence: uint8(g.bits())})
+			if band.Rate = uint32(g.bits()); want.Flags&flow.MeterBurst != 0 {
+				band.Burst = uint32(g.bits())
+			}
+			want.Bands = append(want.Bands, band)
+		}
+		if want.Validate() != nil {
+			continue
+		}
+		tested++
+		text := flowtext.FormatMeter(&want)
+		if got, err := flowtext.ParseMeter(text); err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("%s\n got %+v, %v\nwant %+v", text, got, err, want)
+		}
+	}
+}
+
+// FuzzReader checks that any file is either refused with its line, or yields
+// valid changes that survive formatting.
+func FuzzReader(f *testing.F) {
+	f.Add([]byte(sample))
+	f.Add([]byte(dumps))
+	for _, text := range ovsSpellings {
+		f.Add([]byte(text))
+	}
+	f.Fuzz(func(t *testing.T, file []byte) {
+		for change, err := range flowtext.NewReader(strings.NewReader(string(file)), "f", ports).Changes() {
+			if err != nil {
+				if !strings.HasPrefix(err.Error(), "f:") || strings.Contains(err.Error(), "\n") {
+					t.Fatalf("not one line with a location: %q", err)
+				}
+				return
+			}
+			if add, ok := change.(*flow.AddRule); ok && add.Validate() != nil {
+				t.Fatalf("accepted an invalid rule: %v", add.Validate())
+			}
+			text := describe(change)
+			if again, err := read(text); err != nil || again != text+"\n" {
+				t.Fatalf("%s became %s, %v", text, again, err)
+			}
+		}
+	})
+}
