@@ -4,10 +4,11 @@
 // It speaks to the kernel through golang.org/x/sys/unix, and assembles its XDP
 // program with cilium/ebpf, so it needs neither cgo nor clang.
 //
-// To use an interface, register some memory as a [UMEM], [Attach] the program,
-// and [Program.Bind] a [Socket] to each queue. A buffer is an offset into the
-// UMEM and goes round one of two cycles: Fill then Receive, or Transmit, Kick
-// and Complete. The package allocates no buffers; whoever owns the memory does.
+// To send, make some memory a [UMEM] and [UMEM.Bind] a [Socket] to a queue of an
+// interface. To receive as well, [Attach] the program and [Program.Steer] the
+// queue to the socket. A buffer is an offset into the UMEM and goes round one of
+// two cycles: Fill then Receive, or Transmit, Kick and Complete. Whoever owns the
+// memory decides which buffer goes where.
 //
 // Every ring has one producer and one consumer, so nothing takes a lock, and
 // the methods that move frames do not allocate.

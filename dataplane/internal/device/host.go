@@ -44,14 +44,40 @@ func NewHost(options Options, expected []port.Spec) (*Host, error) {
 	if err := checkFiles(expected); err != nil {
 		return nil, err
 	}
+	queues, err := countQueues(expected)
+	if err != nil {
+		return nil, err
+	}
 	for range options.Workers {
-		w, err := newWorker(8192)
+		w, err := newWorker(newPlan((queues + options.Workers - 1) / options.Workers))
 		if err != nil {
 			return nil, errors.Join(err, h.Close())
 		}
 		h.workers = append(h.workers, w)
 	}
 	return h, nil
+}
+
+func countQueues(specs []port.Spec) (queues int, err error) {
+	seen := map[int]bool{}
+	for _, spec := range specs {
+		if spec.Kind != port.Interface {
+			continue
+		}
+		l, err := findLink(spec.Name)
+		if err != nil {
+			return 0, err
+		}
+		if err := l.close(); err != nil {
+			return 0, err
+		}
+		if seen[l.index] {
+			return 0, fmt.Errorf("%s is given as two ports; name each interface once", l.name)
+		}
+		seen[l.index] = true
+		queues += l.rxQueues
+	}
+	return queues, nil
 }
 
 // Pool returns a worker's buffers.
@@ -62,6 +88,8 @@ func (h *Host) Open(spec port.Spec) (Device, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch spec.Kind {
+	case port.Interface:
+		return h.openInterface(spec.Name)
 	case port.Null, port.Memory, port.Pcap:
 		return h.openVirtual(spec)
 	}

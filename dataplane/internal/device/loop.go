@@ -84,10 +84,10 @@ func pack(frames [][]byte, block []byte) (l *loop, rest []byte) {
 // ports, or else the MAC addresses.
 func flowHash(data []byte) uint64 {
 	h := locate(data)
-	if h.addresses == nil {
+	if h.source == nil {
 		return farm.Hash64(data[:macsLen])
 	}
-	hash := farm.Hash64(h.addresses)
+	hash := farm.Hash64WithSeed(h.source, farm.Hash64(h.destination))
 	if len(h.segment) >= 4 && (h.protocol == protocolTCP || h.protocol == protocolUDP) {
 		hash = farm.Hash64WithSeed(h.segment[:4], hash)
 	}

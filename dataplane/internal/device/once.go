@@ -21,13 +21,14 @@ type source interface {
 	release()
 }
 
-// once delivers a source in order, on one worker. It waits for buffers rather
-// than drop a frame.
+// once delivers a source in order, on one worker. It waits for buffers, and
+// for interfaces that are behind, rather than drop a frame.
 type once struct {
-	source source
-	device *virtual
-	worker *worker
-	done   bool
+	source      source
+	device      *virtual
+	worker      *worker
+	done        bool
+	congestions uint64 // the worker's count at the last call
 }
 
 func (d *virtual) startOnce(s source) *worker {
@@ -40,6 +41,10 @@ func (d *virtual) startOnce(s source) *worker {
 }
 
 func (o *once) receive(pool *frame.Pool, into []frame.Frame, counters *tally.Port) (n int) {
+	if !o.done && o.congestions != o.worker.congestions {
+		o.congestions, o.worker.waiting = o.worker.congestions, true
+		return 0
+	}
 	var bytes uint64
 	for jumbos := 0; !o.done && n < len(into) && jumbos < jumbosPerBatch; o.source.release() {
 		data, ready, ended := o.source.peek()
@@ -57,6 +62,7 @@ func (o *once) receive(pool *frame.Pool, into []frame.Frame, counters *tally.Por
 		}
 		f, ok := pool.Load(data)
 		if !ok {
+			o.worker.waiting = true
 			break
 		}
 		if f.Len > frame.ChunkPayload {

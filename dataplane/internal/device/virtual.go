@@ -22,6 +22,7 @@ type virtual struct {
 
 // virtualQueue has at most one of loop and once, and one of sink and recorder.
 type virtualQueue struct {
+	worker   *worker
 	pool     *frame.Pool
 	loop     *loop
 	once     *once
@@ -40,7 +41,7 @@ func (h *Host) openVirtual(spec port.Spec) (Device, error) {
 	rand.Read(d.info.MAC[1:])
 	d.info.MAC[0] = 0x02 // locally administered
 	for _, w := range h.workers {
-		d.queues = append(d.queues, &virtualQueue{pool: w.pool, sink: spec.Sink})
+		d.queues = append(d.queues, &virtualQueue{worker: w, pool: w.pool, sink: spec.Sink})
 	}
 	if err := d.open(spec); err != nil {
 		return nil, errors.Join(err, d.Close())
@@ -103,8 +104,12 @@ func (q *virtualQueue) Send(frames []frame.Frame) {
 	q.counters.Sent.Add(uint64(len(frames)), q.pool.PutAll(frames))
 }
 
-func (q *virtualQueue) Flush() bool { return false }
-func (q *virtualQueue) Held() int   { return 0 }
+func (q *virtualQueue) Flush() bool {
+	q.worker.collect()
+	return false
+}
+
+func (q *virtualQueue) Held() int { return 0 }
 
 // refusal says why a frame of n bytes cannot be received, if it cannot.
 func refusal(n int) (reason tally.Reason, refused bool) {

@@ -11,9 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weir/dataplane/internal/frame"
+	"weir/ring"
 )
 
-const largeBuffers = 256
+// nap is the longest sleep of a worker that waits for something it cannot poll.
+const nap = time.Millisecond
 
 // The states of a worker's sleep.
 const (
@@ -24,17 +26,33 @@ const (
 
 // worker is what the host keeps for one worker thread.
 type worker struct {
-	pool    *frame.Pool
-	polled  []unix.PollFd // the worker's own scratch space
-	eventFD int
+	pool *frame.Pool
+	umem *ring.UMEM
+	plan *plan
 
-	_     [64]byte // other threads write state
-	state atomic.Uint32
-	_     [64]byte
+	// Only the worker uses these.
+	congestions uint64 // grows in each round in which an interface is behind with this worker's frames
+	waiting     bool   // a finite input has been held back since the last sleep
+	polled      []unix.PollFd
+	descs       [step]ring.Desc
+	addresses   [step]uint64
+	frames      [step]frame.Frame
+
+	_       [64]byte // other threads use what follows
+	state   atomic.Uint32
+	orphans atomic.Pointer[orphans]
+	eventFD int
+	_       [64]byte
 }
 
-func newWorker(chunks int) (*worker, error) {
-	pool, err := frame.NewPool(chunks, largeBuffers)
+// orphans are buffers that closed sockets held.
+type orphans struct {
+	frames []frame.Frame
+	next   *orphans
+}
+
+func newWorker(p *plan) (*worker, error) {
+	pool, err := frame.NewPool(p.left+workingChunks, largeBuffers)
 	if err != nil {
 		return nil, err
 	}
@@ -42,10 +60,32 @@ func newWorker(chunks int) (*worker, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("make a worker's eventfd: %w", err), pool.Close())
 	}
-	return &worker{pool: pool, eventFD: fd, polled: make([]unix.PollFd, 0, 1024)}, nil
+	return &worker{pool: pool, umem: ring.NewUMEM(pool.Memory(), frame.ChunkSize), plan: p, eventFD: fd, polled: make([]unix.PollFd, 0, 1024)}, nil
 }
 
-func (w *worker) sleep(_ []Queue, limit time.Duration) {
+// bequeath leaves buffers for the worker to put back. Any thread may call it,
+// even after the host has closed, so it does not touch the eventfd.
+func (w *worker) bequeath(frames []frame.Frame) {
+	o := &orphans{frames: frames, next: w.orphans.Load()}
+	for !w.orphans.CompareAndSwap(o.next, o) {
+		o.next = w.orphans.Load()
+	}
+}
+
+func (w *worker) collect() {
+	if w.orphans.Load() != nil {
+		w.adopt()
+	}
+}
+
+func (w *worker) adopt() {
+	for o := w.orphans.Swap(nil); o != nil; o = o.next {
+		w.pool.PutAll(o.frames)
+	}
+}
+
+func (w *worker) sleep(queues []Queue, limit time.Duration) {
+	w.collect()
 	// The worker does a round after every return, so it sees whatever was
 	// published before a wake that this store overwrites.
 	defer w.state.Store(awake)
@@ -53,6 +93,22 @@ func (w *worker) sleep(_ []Queue, limit time.Duration) {
 		return
 	}
 	polled := append(w.polled[:0], unix.PollFd{Fd: int32(w.eventFD), Events: unix.POLLIN})
+	for _, queue := range queues {
+		q, ok := queue.(*xdpQueue)
+		if !ok {
+			continue
+		}
+		w.waiting = w.waiting || q.unfinished()
+		for _, s := range q.sockets {
+			// Polling would send its queued frames, and not say which were dropped.
+			if s.Queued() == 0 {
+				polled = append(polled, unix.PollFd{Fd: int32(s.FD()), Events: unix.POLLIN})
+			}
+		}
+	}
+	if w.polled = polled; w.waiting {
+		w.waiting, limit = false, min(limit, nap)
+	}
 	timeout := unix.NsecToTimespec(max(limit, 0).Nanoseconds())
 	_, _ = unix.Ppoll(polled, &timeout, nil) // an interrupted sleep is only a short one
 	if polled[0].Revents != 0 {

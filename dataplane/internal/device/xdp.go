@@ -1,0 +1,229 @@
+package device
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/tally"
+	"weir/dataplane/port"
+	"weir/ring"
+)
+
+// xdp is a network interface with an AF_XDP socket on every receive queue.
+type xdp struct {
+	host     *Host
+	link     *link
+	log      *slog.Logger
+	mode     port.Mode
+	busyPoll bool
+	program  *ring.Program
+	queues   []*xdpQueue
+	cleanups cleanups
+
+	info atomic.Pointer[Info]
+	mtu  atomic.Uint32 // 0 while the interface is down or gone
+
+	mu      sync.Mutex // keeps KernelStats off closed sockets
+	sockets []*socket  // by queue number
+}
+
+func (h *Host) openInterface(name string) (Device, error) {
+	l, err := findLink(name)
+	if err != nil {
+		return nil, err
+	}
+	d := &xdp{host: h, link: l, log: h.options.Logger.With("interface", l.name)}
+	d.cleanups.add(l.close)
+	if err := d.open(); err != nil {
+		return nil, errors.Join(d.explain(err), d.Close())
+	}
+	return d, nil
+}
+
+func (d *xdp) open() error {
+	undo, err := d.link.promiscuous()
+	if err != nil {
+		return err
+	}
+	d.cleanups.add(undo)
+	d.cleanups.add(d.detach)
+	if err := d.attachBest(); err != nil {
+		return err
+	}
+	d.makeQueues()
+	d.info.Store(&Info{Name: d.link.name, Mode: d.mode.String()})
+	if undo, err = d.link.watch(d.refresh); err != nil {
+		return err
+	}
+	d.cleanups.add(undo)
+	d.cleanups.add(d.host.countEndless())
+	d.report()
+	return nil
+}
+
+// attachBest tries each allowed mode, fastest first, until one works or fails
+// for a reason that no other mode would escape.
+func (d *xdp) attachBest() (err error) {
+	modes := []port.Mode{d.host.options.Mode}
+	if modes[0] == port.Auto {
+		modes = []port.Mode{port.ZeroCopy, port.Native, port.Generic}
+	}
+	for _, d.mode = range modes {
+		if err = d.attach(); err == nil || advice(err, d.link) != "" {
+			return err
+		}
+		d.log.Debug("AF_XDP mode is not available", "mode", d.mode, "error", err)
+		err = errors.Join(err, d.closeSockets())
+	}
+	return err
+}
+
+func (d *xdp) attach() (err error) {
+	// Zero-copy and native share a program: attaching one resets some NICs.
+	if d.mode == port.Generic {
+		if err := d.detach(); err != nil {
+			return err
+		}
+	}
+	if d.program == nil {
+		if d.program, err = ring.Attach(d.link.index, d.link.rxQueues, d.mode == port.Generic); err != nil {
+			return err
+		}
+	}
+	d.busyPoll = d.mode != port.Generic && d.link.defersInterrupts()
+	for queue, w := range d.host.spread(d.link.rxQueues) {
+		s, err := w.bind(ring.Binding{Interface: d.link.index, Queue: queue, ZeroCopy: d.mode == port.ZeroCopy, BusyPoll: d.busyPoll})
+		if err != nil {
+			return err
+		}
+		d.sockets = append(d.sockets, s)
+		if err := d.program.Steer(s.Socket); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// makeQueues gives each worker its sockets, and a way to send: its first
+// socket that has a transmit queue, or else a ring to a worker that has one.
+func (d *xdp) makeQueues() {
+	var senders []*xdpQueue
+	for _, w := range d.host.workers {
+		q := &xdpQueue{worker: w, pool: w.pool, mtu: &d.mtu, localPeer: d.link.kind != "device"}
+		for number, s := range d.sockets {
+			if s.worker != w {
+				continue
+			}
+			q.sockets = append(q.sockets, s)
+			if q.sender == nil && number < d.link.txQueues {
+				q.sender = s
+				senders = append(senders, q)
+			}
+		}
+		d.queues = append(d.queues, q)
+	}
+	for i, q := range d.queues {
+		if q.sender == nil {
+			q.relayThrough(senders[i%len(senders)])
+		}
+	}
+}
+
+func (d *xdp) refresh() {
+	info, mtu := *d.info.Load(), 0
+	found, err := d.link.netlink.LinkByIndex(d.link.index)
+	switch {
+	case err == nil:
+		attrs := found.Attrs()
+		copy(info.MAC[:], attrs.HardwareAddr)
+		info.LinkUp, info.Mbps = attrs.RawFlags&unix.IFF_LOWER_UP != 0, d.link.speed()
+		if attrs.RawFlags&unix.IFF_UP != 0 {
+			mtu = min(attrs.MTU, maxMTU)
+		}
+		if attrs.MTU > maxMTU {
+			d.log.Warn("the MTU is now more than weir carries, so longer frames are dropped", "mtu", attrs.MTU, "most", maxMTU)
+		}
+	case errors.As(err, new(netlink.LinkNotFoundError)):
+		info.LinkUp = false
+		d.log.Warn("the interface is gone")
+	default:
+		d.log.Warn("cannot read the link's state", "error", err)
+		return
+	}
+	if d.mtu.Swap(uint32(mtu)) != uint32(mtu) {
+		for _, w := range d.host.workers {
+			w.wake() // it may have frames queued from before the link went down
+		}
+	}
+	if *d.info.Swap(&info) != info {
+		d.host.changed()
+	}
+}
+
+func (d *xdp) Info() Info                      { return *d.info.Load() }
+func (d *xdp) Queue(worker int) Queue          { return d.queues[worker] }
+func (d *xdp) Counters(worker int) *tally.Port { return &d.queues[worker].counters }
+func (d *xdp) Input() Input                    { return Endless }
+func (d *xdp) Close() error                    { return d.cleanups.run() }
+
+func (d *xdp) KernelStats() (total KernelStats) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, s := range d.sockets {
+		stats, _ := s.Stats() // it cannot fail on an open socket
+		total.RxDropped += stats.Rx_dropped
+		total.RxInvalid += stats.Rx_invalid_descs
+		total.TxInvalid += stats.Tx_invalid_descs
+		total.RxRingFull += stats.Rx_ring_full
+		total.FillRingEmpty += stats.Rx_fill_ring_empty_descs
+		total.TxRingEmpty += stats.Tx_ring_empty_descs
+	}
+	return total
+}
+
+func (d *xdp) detach() (err error) {
+	if d.program != nil {
+		err, d.program = d.program.Close(), nil
+	}
+	return errors.Join(err, d.closeSockets())
+}
+
+// closeSockets closes them side by side, since each waits out a kernel grace period.
+func (d *xdp) closeSockets() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	errs := make([]error, len(d.sockets))
+	var closing sync.WaitGroup
+	for i, s := range d.sockets {
+		closing.Go(func() { errs[i] = s.close(d.mode == port.ZeroCopy) })
+	}
+	closing.Wait()
+	d.sockets = nil
+	return errors.Join(errs...)
+}
+
+// longest returns the longest frame that an interface with this MTU sends. As in
+// the kernel, one tag is not counted against the MTU.
+func longest(mtu uint32, data []byte) uint32 {
+	if len(data) >= frame.MinLen && isTag(be.Uint16(data[macsLen:])) {
+		return mtu + frame.MinLen + tagLen
+	}
+	return mtu + frame.MinLen
+}
+
+func (d *xdp) explain(err error) error {
+	if advice := advice(err, d.link); advice != "" {
+		return fmt.Errorf("%s: %w", d.link.name, &advised{advice, err})
+	}
+	if d.host.options.Mode != port.Auto && d.mode != port.Generic {
+		return fmt.Errorf("%s cannot run in %s mode; leave the mode to weir, or choose a slower one (%w)", d.link.name, d.mode, err)
+	}
+	return fmt.Errorf("%s: %w", d.link.name, err)
+}

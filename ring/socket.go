@@ -1,0 +1,119 @@
+package ring
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// Desc is a frame: Len bytes at offset Addr of the UMEM, within one chunk.
+type Desc = unix.XDPDesc
+
+// Socket is an AF_XDP socket on one queue. One thread at a time may move frames
+// through it; any thread may call Stats.
+type Socket struct {
+	fd      int
+	umem    *UMEM
+	binding Binding
+
+	fill, completion shared[uint64]
+	rx, tx           shared[Desc]
+	// kicked is how much of tx the kernel is known to have read. The kernel's own
+	// index lags behind it after a drop.
+	kicked uint32
+}
+
+// FD returns the descriptor, which polls readable while frames wait.
+func (s *Socket) FD() int { return s.fd }
+
+// Fill lends the kernel chunks to receive into, and returns how many fitted.
+func (s *Socket) Fill(chunks []uint64) int {
+	return s.fill.produce(chunks, s.fill.consumer.Load())
+}
+
+// Receive returns how many frames it put in into. Their chunks are the caller's
+// again. With nothing to receive it makes a system call only if the driver
+// needs one to go on.
+func (s *Socket) Receive(into []Desc) int {
+	n := s.rx.consume(into)
+	if n == 0 && (s.binding.BusyPoll || s.binding.ZeroCopy && s.fill.needsWakeup()) {
+		nudge(unix.SYS_RECVFROM, s.fd) // it fails only on a dead link, which Kick and netlink report
+	}
+	return n
+}
+
+// Transmit queues frames for the next Kick, and returns how many fitted. Each
+// buffer comes back through Complete, whether or not its frame was sent.
+func (s *Socket) Transmit(frames []Desc) int { return s.tx.produce(frames, s.kicked) }
+
+// Queued returns how many transmitted frames no Kick has accounted for yet.
+func (s *Socket) Queued() int { return int(s.tx.own - s.kicked) }
+
+// Progress is what became of queued frames.
+type Progress struct {
+	Sent, Bytes uint64 // taken by the driver
+	Dropped     uint64 // refused by it
+}
+
+// Kick has the kernel send the queued frames. Some stay queued if the device or
+// the completion ring is full, or a zero-copy driver has yet to run: call Complete
+// and Kick again later. It fails with ENETDOWN while the interface is down, and
+// with ENXIO once it is gone.
+func (s *Socket) Kick() (p Progress, err error) {
+	for s.Queued() > 0 {
+		var errno unix.Errno
+		if !s.binding.ZeroCopy || s.binding.BusyPoll || s.tx.needsWakeup() {
+			errno = nudge(unix.SYS_SENDTO, s.fd)
+		}
+		read := max(int32(s.tx.consumer.Load()-s.kicked), 0)
+		switch {
+		case s.binding.ZeroCopy && (errno == 0 || errno == unix.EAGAIN || errno == unix.EBUSY):
+			s.account(&p, read)
+			return p, nil
+		case errno == unix.EBUSY: // the last frame that it read was dropped
+			s.account(&p, read-1)
+			s.kicked++
+			p.Dropped++
+		case errno == 0 || errno == unix.EAGAIN || errno == unix.ENOBUFS:
+			if s.account(&p, read); read == 0 {
+				return p, nil
+			}
+		default:
+			s.account(&p, read)
+			return p, errno
+		}
+	}
+	return p, nil
+}
+
+func (s *Socket) account(p *Progress, sent int32) {
+	for range sent {
+		p.Sent++
+		p.Bytes += uint64(s.tx.entries[s.kicked%Size].Len)
+		s.kicked++
+	}
+}
+
+// Complete returns how many addresses of finished frames it put in into. Their
+// buffers are the caller's again.
+func (s *Socket) Complete(into []uint64) int { return s.completion.consume(into) }
+
+// Stats returns the kernel's counters for the socket.
+func (s *Socket) Stats() (unix.XDPStatistics, error) {
+	return getOption[unix.XDPStatistics](s.fd, unix.XDP_STATISTICS)
+}
+
+// Close gives up the queue. In copy mode every buffer is then the caller's; a
+// zero-copy driver lets go of them a little later.
+func (s *Socket) Close() error {
+	if !s.umem.forget(s) {
+		return os.ErrClosed
+	}
+	return s.release()
+}
+
+// release unmaps first, because a mapping keeps the socket alive.
+func (s *Socket) release() error {
+	return errors.Join(s.fill.unmap(), s.completion.unmap(), s.rx.unmap(), s.tx.unmap(), unix.Close(s.fd))
+}

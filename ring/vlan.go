@@ -1,0 +1,96 @@
+package ring
+
+import (
+	"encoding/binary"
+	"sync"
+
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/btf"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// From linux/netdev.h.
+const (
+	netdevVersion       = 1
+	netdevGet           = 1
+	netdevAttrIndex     = 1
+	netdevAttrMetadata  = 5
+	netdevMetadataVLANs = 4
+)
+
+// vlanFunction returns the kernel function that tells a program a frame's
+// stripped tag, if the interface's driver implements it.
+func vlanFunction(ifindex int) (btf.TypeID, bool) {
+	if !driverReportsVLAN(ifindex) {
+		return 0, false
+	}
+	id, err := findVLANFunction()
+	return id, err == nil
+}
+
+var findVLANFunction = sync.OnceValues(func() (btf.TypeID, error) {
+	kernel, err := btf.LoadKernelSpec()
+	if err != nil {
+		return 0, err
+	}
+	var function *btf.Func
+	if err := kernel.TypeByName("bpf_xdp_metadata_rx_vlan_tag", &function); err != nil {
+		return 0, err
+	}
+	return kernel.TypeID(function)
+})
+
+func driverReportsVLAN(ifindex int) bool {
+	family, err := netlink.GenlFamilyGet("netdev")
+	if err != nil {
+		return false
+	}
+	request := nl.NewNetlinkRequest(int(family.ID), 0)
+	request.AddData(&nl.Genlmsg{Command: netdevGet, Version: netdevVersion})
+	request.AddData(nl.NewRtAttr(netdevAttrIndex, nl.Uint32Attr(uint32(ifindex))))
+	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
+	if err != nil || len(replies) == 0 {
+		return false
+	}
+	attributes, err := nl.ParseRouteAttrAsMap(replies[0][nl.SizeofGenlmsg:])
+	features := attributes[netdevAttrMetadata].Value
+	return err == nil && len(features) == 8 && binary.NativeEndian.Uint64(features)&netdevMetadataVLANs != 0
+}
+
+// restoreVLAN writes a stripped tag back behind the MAC addresses. It expects the
+// context in R1 and R6, and goes on at "redirect".
+func restoreVLAN(function btf.TypeID) asm.Instructions {
+	const protocol, tci = -4, -2 // on the stack, in the order of a tag
+	const tagLen, macsLen = 4, 12
+	code := asm.Instructions{
+		asm.StoreImm(asm.RFP, protocol, 0, asm.Word),
+		asm.Mov.Reg(asm.R2, asm.RFP),
+		asm.Add.Imm(asm.R2, protocol),
+		asm.Mov.Reg(asm.R3, asm.RFP),
+		asm.Add.Imm(asm.R3, tci),
+		{OpCode: asm.OpCode(asm.JumpClass).SetJumpOp(asm.Call), Src: asm.PseudoKfuncCall, Constant: int64(function)},
+		asm.JNE.Imm32(asm.R0, 0, "redirect"),
+
+		asm.Mov.Reg(asm.R1, asm.R6),
+		asm.Mov.Imm(asm.R2, -tagLen),
+		asm.FnXdpAdjustHead.Call(),
+		asm.JNE.Imm(asm.R0, 0, "redirect"),
+		asm.LoadMem(asm.R2, asm.R6, contextData, asm.Word),
+		asm.LoadMem(asm.R3, asm.R6, contextDataEnd, asm.Word),
+		asm.Mov.Reg(asm.R4, asm.R2),
+		asm.Add.Imm(asm.R4, macsLen+tagLen),
+		asm.JGT.Reg(asm.R4, asm.R3, "redirect"),
+	}
+	for at := int16(0); at < macsLen; at += 2 {
+		code = append(code, asm.LoadMem(asm.R4, asm.R2, at+tagLen, asm.Half), asm.StoreMem(asm.R2, at, asm.R4, asm.Half))
+	}
+	return append(code,
+		asm.LoadMem(asm.R4, asm.RFP, protocol, asm.Half), // already in network order
+		asm.StoreMem(asm.R2, macsLen, asm.R4, asm.Half),
+		asm.LoadMem(asm.R4, asm.RFP, tci, asm.Half),
+		asm.HostTo(asm.BE, asm.R4, asm.Half),
+		asm.StoreMem(asm.R2, macsLen+2, asm.R4, asm.Half),
+	)
+}
