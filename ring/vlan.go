@@ -48,8 +48,9 @@ func driverReportsVLAN(ifindex int) bool {
 		return false
 	}
 	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddData(&nl.Genlmsg{Command: netdevGet, Version: netdevVersion})
-	request.AddData(nl.NewRtAttr(netdevAttrIndex, nl.Uint32Attr(uint32(ifindex))))
+	// Not nl.Genlmsg: it leaves the header's reserved bytes unset, and this family checks them.
+	request.AddRawData([]byte{netdevGet, netdevVersion, 0, 0})
+	request.AddRawData(nl.NewRtAttr(netdevAttrIndex, nl.Uint32Attr(uint32(ifindex))).Serialize())
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	if err != nil || len(replies) == 0 {
 		return false
