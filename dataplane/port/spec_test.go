@@ -1,0 +1,71 @@
+package port
+
+import (
+	"reflect"
+	"strings"
+	"testing"
+)
+
+var goodSpecs = map[string]Spec{
+	"eth0":                            {Name: "eth0"},
+	" 7=eth0.5 ":                      {Number: 7, Name: "eth0.5"},
+	"65279=NULL":                      {Number: 65279, Kind: Null},
+	"loopback":                        {Kind: Loopback},
+	"pcap:out=b":                      {Kind: Pcap, Out: "b"},
+	"pcap:in=/a b/c=d:e.pcap":         {Kind: Pcap, In: "/a b/c=d:e.pcap"},
+	"2=PCAP:Out=B.pcap,Loop,IN=A.cap": {Number: 2, Kind: Pcap, In: "A.cap", Out: "B.pcap", Loop: true},
+}
+
+func TestParseSpec(t *testing.T) {
+	for text, want := range goodSpecs {
+		if got, err := ParseSpec(text); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%q: got %#v, %v", text, got, err)
+		}
+	}
+	for text, words := range map[string]string{
+		"":                       "give an interface name",
+		"1=":                     "give an interface name",
+		"0=eth0":                 "from 1 to 65279",
+		"65280=eth0":             "from 1 to 65279",
+		"one=eth0":               "port number",
+		"traces/a.pcap":          "pcap:in=FILE",
+		"tap:x":                  "no interface can have this name",
+		strings.Repeat("x", 128): "no interface can have this name",
+		"pcap:":                  "unknown option",
+		"pcap:a.pcap":            `unknown option "a.pcap"`,
+		"pcap:in=":               "in needs a file",
+		"pcap:in=a,in=b":         "in is given twice",
+		"pcap:out=a,loop":        "loop needs in=FILE",
+	} {
+		if _, err := ParseSpec(text); err == nil || !strings.Contains(err.Error(), words) {
+			t.Errorf("%q: got %v, want %q", text, err, words)
+		}
+	}
+}
+
+func FuzzParseSpec(f *testing.F) {
+	for text := range goodSpecs {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		spec, err := ParseSpec(text)
+		if err != nil {
+			return
+		}
+		if again, err := ParseSpec(spec.String()); err != nil || !reflect.DeepEqual(again, spec) {
+			t.Errorf("%q is written %q, which reads as %#v, %v", text, spec, again, err)
+		}
+	})
+}
+
+func TestModeText(t *testing.T) {
+	for text, want := range map[string]Mode{"auto": Auto, "Zero-Copy": ZeroCopy, "native": Native, "GENERIC": Generic} {
+		got := Mode(9)
+		if err := got.UnmarshalText([]byte(text)); err != nil || got != want || got.String() != strings.ToLower(text) {
+			t.Errorf("%q: got %v, %v", text, got, err)
+		}
+	}
+	if err := new(Mode).UnmarshalText([]byte("skb")); err == nil || !strings.Contains(err.Error(), "generic") {
+		t.Errorf("got %v", err)
+	}
+}
