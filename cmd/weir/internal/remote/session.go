@@ -1,0 +1,96 @@
+// Package remote carries out the commands that talk to a running switch: it
+// makes sense of their arguments, calls package client, and prints the result
+// as text or JSON.
+package remote
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"weir/ctrl/client"
+	"weir/ctrl/flowtext"
+	"weir/ctrl/target"
+)
+
+// Options are the flags that all of the commands have.
+type Options struct {
+	Credentials target.Credentials
+	Timeout     time.Duration
+	JSON        bool
+}
+
+// Session is one command's connection, input and output.
+type Session struct {
+	client *client.Client
+	target target.Target
+	args   []string // those after the target
+	json   bool
+	in     io.Reader
+	out    *bufio.Writer
+}
+
+// Run connects to the target that args start with, or else to the default
+// one, and runs a command on the rest.
+func Run(ctx context.Context, options Options, args []string, in io.Reader, out io.Writer, command func(*Session) error) (err error) {
+	s := &Session{target: target.Default(), args: args, json: options.JSON, in: in, out: bufio.NewWriter(out)}
+	if len(args) > 0 && isTarget(args[0]) {
+		if s.target, err = target.Parse(args[0]); err != nil {
+			return err
+		}
+		s.args = args[1:]
+	}
+	for _, arg := range s.args {
+		if isTarget(arg) {
+			return fmt.Errorf("%q: the target must be the first argument", arg)
+		}
+		if isSocket(arg) {
+			return fmt.Errorf("%s is a socket; write unix:%s", arg, arg)
+		}
+	}
+	config, err := options.Credentials.Load()
+	if err != nil {
+		return err
+	}
+	if s.client, err = client.Dial(ctx, s.target, client.Options{TLS: config, Timeout: options.Timeout}); err != nil {
+		return err
+	}
+	defer s.client.Close()
+	return cmp.Or(command(s), s.out.Flush())
+}
+
+// isTarget also takes the spellings for listening, so that Parse explains the slip.
+func isTarget(arg string) bool {
+	method, _, ok := strings.Cut(strings.TrimPrefix(arg, "p"), ":")
+	return ok && (method == "unix" || method == "tcp" || method == "ssl")
+}
+
+// NoArguments checks that args have nothing besides a target.
+func NoArguments(args []string) error {
+	for i, arg := range args {
+		if i > 0 || !isTarget(arg) {
+			return fmt.Errorf("%q is neither a command nor a target such as unix:PATH or tcp:HOST:PORT", arg)
+		}
+	}
+	return nil
+}
+
+// text returns the arguments as one piece of flow text.
+func (s *Session) text() string { return strings.Join(s.args, " ") }
+
+func (s *Session) portNames() (flowtext.Option, error) {
+	ports, err := s.client.Ports()
+	return flowtext.WithPorts(ports), err
+}
+
+// printJSON leaves "->" as it is, which the default encoding would escape.
+func (s *Session) printJSON(v any) error {
+	encoder := json.NewEncoder(s.out)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(v)
+}

@@ -1,0 +1,226 @@
+package client
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"weir/ctrl/flowtext"
+	"weir/ctrl/internal/openflow"
+	"weir/dataplane/flow"
+)
+
+// Replaced counts what Replace did to rules.
+type Replaced struct{ Added, Changed, Removed, Unchanged int }
+
+// Replace makes the flow tables hold just the rules that wanted adds. It reads
+// the tables and applies the difference in one atomic step, so rules that stay
+// keep their counters. Groups and meters in wanted are added or modified, and
+// others are left alone. A *ChangeError has an index into wanted.
+func (c *Client) Replace(wanted iter.Seq2[flow.Change, error]) (Replaced, error) {
+	p := plan{Client: c, rules: map[string]int{}}
+	if err := p.read(wanted); err != nil {
+		return Replaced{}, err
+	}
+	if err := p.compareRules(); err != nil {
+		return Replaced{}, err
+	}
+	if err := p.compareOthers(); err != nil {
+		return Replaced{}, err
+	}
+	err := c.ApplySeq(p.changes)
+	if refused, ok := errors.AsType[*ChangeError](err); ok {
+		if refused.Index >= len(p.origins) || p.origins[refused.Index] < 0 {
+			return Replaced{}, fmt.Errorf("removing a rule: %w", refused.Err)
+		}
+		refused.Index = p.origins[refused.Index]
+	}
+	if err != nil {
+		return Replaced{}, err
+	}
+	p.count.Added = len(p.rules) - p.count.Changed - p.count.Unchanged
+	return p.count, nil
+}
+
+// plan holds changes as messages, which take a third of the memory.
+type plan struct {
+	*Client
+	deletes [][]byte
+	wanted  [][]byte       // nil once it is known not to be needed
+	rules   map[string]int // from a rule's key to its index in wanted
+	groups  map[uint32]int
+	meters  map[uint32]int
+	origins []int // for each change sent, its index in wanted, or -1
+	count   Replaced
+
+	scratch []byte
+	decoder openflow.Decoder
+}
+
+// key identifies a rule. It is valid until the next use of the scratch space.
+func (p *plan) key(r *flow.Rule) []byte {
+	b := binary.BigEndian.AppendUint16(append(p.scratch[:0], r.Table), r.Priority)
+	for _, t := range r.Match {
+		b = t.Mask.Append(t.Value.Append(append(b, byte(t.Field)), t.Field.Bytes()), t.Field.Bytes())
+	}
+	p.scratch = b
+	return b
+}
+
+func (p *plan) pack(change flow.Change) (_ []byte, err error) {
+	p.scratch, err = p.encode(p.scratch[:0], 0, change)
+	return slices.Clone(p.scratch), err
+}
+
+// unpack returns a change that is valid until the next call.
+func (p *plan) unpack(message []byte) (flow.Change, error) {
+	p.decoder.Reset()
+	return p.decoder.Change(message)
+}
+
+func (p *plan) read(wanted iter.Seq2[flow.Change, error]) error {
+	p.groups, p.meters = map[uint32]int{}, map[uint32]int{}
+	for change, err := range wanted {
+		if err != nil {
+			return err
+		}
+		index := len(p.wanted)
+		message, err := p.pack(change)
+		if err != nil {
+			return &ChangeError{index, err}
+		}
+		p.wanted = append(p.wanted, message)
+		switch change := change.(type) {
+		case *flow.AddRule:
+			key := string(p.key(&change.Rule))
+			if earlier, ok := p.rules[key]; ok {
+				p.wanted[earlier] = nil
+			}
+			p.rules[key] = index
+		case *flow.AddGroup:
+			err = define(p.groups, "group", change.ID, index, flow.GroupExists)
+		case *flow.AddMeter:
+			err = define(p.meters, "meter", change.ID, index, flow.MeterExists)
+		default:
+			err = flow.Errorf(openflow.BadFlowCommand, "replace takes only what to add, not a modify or a delete")
+		}
+		if err != nil {
+			return &ChangeError{index, err}
+		}
+	}
+	return nil
+}
+
+func define(indexes map[uint32]int, kind string, id uint32, index int, twice flow.Code) error {
+	if _, ok := indexes[id]; ok {
+		return flow.Errorf(twice, "%s %d is defined twice", kind, id)
+	}
+	indexes[id] = index
+	return nil
+}
+
+func (p *plan) compareRules() error {
+	for have, err := range p.Rules(flow.Filter{Table: flow.AllTables}) {
+		if err != nil {
+			return err
+		}
+		if have.Foreign != nil {
+			return fmt.Errorf("cannot compare the switch's rule of priority %d in table %d; delete it first: %w", have.Priority, have.Table, have.Foreign)
+		}
+		if err := p.compareRule(&have.Rule); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *plan) compareRule(have *flow.Rule) error {
+	switch index, ok := p.rules[string(p.key(have))]; {
+	case !ok:
+		p.count.Removed++
+	case p.wanted[index] == nil: // listed twice by a switch that is being changed
+		return nil
+	default:
+		change, err := p.unpack(p.wanted[index])
+		if err != nil {
+			return &ChangeError{index, err}
+		}
+		want := &change.(*flow.AddRule).Rule
+		if sameRule(have, want) {
+			p.wanted[index] = nil
+			p.count.Unchanged++
+			return nil
+		}
+		// An add takes the old rule's place, unless it would be refused for overlapping it.
+		if p.count.Changed++; want.Flags&flow.CheckOverlap == 0 {
+			return nil
+		}
+	}
+	message, err := p.pack(&flow.DeleteRules{Filter: flow.Filter{Table: have.Table, Priority: have.Priority, Match: have.Match, Strict: true}})
+	p.deletes = append(p.deletes, message)
+	return err
+}
+
+func sameRule(a, b *flow.Rule) bool {
+	const oneOff = flow.CheckOverlap | flow.ResetCounts // they act on the add, and need not be stored
+	return a.Equal(&b.Instructions) && a.Cookie == b.Cookie && a.Importance == b.Importance &&
+		a.IdleTimeout == b.IdleTimeout && a.HardTimeout == b.HardTimeout && (a.Flags^b.Flags)&^oneOff == 0
+}
+
+// compareOthers turns the adds of groups and meters that exist into modifies,
+// or drops them. Comparing text leaves out members that have no effect.
+func (p *plan) compareOthers() error {
+	var groups []Group
+	var meters []flow.MeterStats
+	var err error
+	if len(p.groups) > 0 {
+		groups, err = p.Groups()
+	}
+	if len(p.meters) > 0 && err == nil {
+		meters, err = p.Meters()
+	}
+	for _, have := range groups {
+		if index, ok := p.groups[have.ID]; ok && err == nil {
+			delete(p.groups, have.ID)
+			err = revise(p, index, func(want *flow.AddGroup) (flow.Change, bool) {
+				return &flow.ModifyGroup{Group: want.Group}, have.Foreign == nil && flowtext.FormatGroup(&want.Group) == flowtext.FormatGroup(&have.Group)
+			})
+		}
+	}
+	for _, have := range meters {
+		if index, ok := p.meters[have.ID]; ok && err == nil {
+			delete(p.meters, have.ID)
+			err = revise(p, index, func(want *flow.AddMeter) (flow.Change, bool) {
+				return &flow.ModifyMeter{Meter: want.Meter}, flowtext.FormatMeter(&want.Meter) == flowtext.FormatMeter(&have.Meter)
+			})
+		}
+	}
+	return err
+}
+
+func revise[Add flow.Change](p *plan, index int, compare func(Add) (modify flow.Change, same bool)) error {
+	add, err := p.unpack(p.wanted[index])
+	if err != nil {
+		return &ChangeError{index, err}
+	}
+	p.wanted[index] = nil
+	if modify, same := compare(add.(Add)); !same {
+		p.wanted[index], err = p.pack(modify)
+	}
+	return err
+}
+
+// changes yields the deletes first, which makes room in full tables.
+func (p *plan) changes(yield func(flow.Change, error) bool) {
+	for i, message := range slices.Concat(p.deletes, p.wanted) {
+		if message == nil {
+			continue
+		}
+		p.origins = append(p.origins, max(i-len(p.deletes), -1))
+		if !yield(p.unpack(message)) {
+			return
+		}
+	}
+}
