@@ -1,0 +1,40 @@
+// Package lanes works on sets of a batch's packets.
+//
+// A batch has 64 lanes, and a uint64 with a bit for each is a set of them. The
+// pipeline passes sets about instead of moving packets, so packets keep their
+// order and a step that treats many alike costs one operation.
+package lanes
+
+import (
+	"math/bits"
+
+	"weir/lookup"
+)
+
+// First returns the lowest lane of a set that is not empty.
+func First(set uint64) int { return bits.TrailingZeros64(set) & (lookup.Batch - 1) }
+
+// Count returns how many lanes a set has.
+func Count(set uint64) uint64 { return uint64(bits.OnesCount64(set)) }
+
+// Below returns the set of the first n lanes.
+func Below(n int) uint64 { return 1<<n - 1 }
+
+// Alike returns those lanes of a set, not empty, that hold the same value as its first.
+func Alike(column *lookup.Column, set uint64) (same uint64, value uint32) {
+	value = column[First(set)]
+	return Equal(column, value) & set, value
+}
+
+func equalGo(column *lookup.Column, value uint32) (set uint64) {
+	for lane, have := range column {
+		set |= (uint64(have^value) - 1) >> 63 << lane
+	}
+	return set
+}
+
+func fillGo(column *lookup.Column, set uint64, keep, value uint32) {
+	for ; set != 0; set &= set - 1 {
+		column[First(set)] = column[First(set)]&keep | value
+	}
+}

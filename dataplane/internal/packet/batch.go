@@ -1,0 +1,111 @@
+package packet
+
+import (
+	"encoding/binary"
+	"unsafe"
+
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/lanes"
+	"weir/lookup"
+)
+
+var be = binary.BigEndian
+
+// Batch is up to 64 frames of one pool, with what is known of each.
+type Batch struct {
+	Keys   lookup.Keys
+	Frames [lookup.Batch]frame.Frame
+	layers [lookup.Batch]layers
+	Pool   *frame.Pool
+
+	located uint64 // lanes whose layers are current
+	keyed   uint64 // lanes whose columns are current too
+	columns uint32 // the columns that keyed speaks of
+	shrunk  uint64 // lanes that a pop may have left too short to send
+}
+
+// network is what follows a frame's VLAN tags, if it is whole.
+type network uint8
+
+const (
+	noNetwork network = iota
+	isIPv4
+	isIPv6
+	isARP
+	isMPLS
+	isPBB
+)
+
+// layers says where a frame's headers are.
+type layers struct {
+	l3      uint16 // after the Ethernet type
+	l4      uint16 // 0 without a whole transport header
+	network network
+	proto   uint8
+	flags   uint8
+	_       uint8
+}
+
+const (
+	fragmented uint8 = 1 << iota
+	routed           // an IPv6 routing header holds the final destination
+)
+
+// Reset forgets all about the frames, for new ones. Parsing will fill the given columns.
+func (b *Batch) Reset(columns uint32) {
+	b.located, b.keyed, b.shrunk, b.columns = 0, 0, 0, columns
+}
+
+// Inherit is Reset for a batch that will hold copies of parent's frames, lane for lane.
+func (b *Batch) Inherit(parent *Batch) {
+	b.Reset(parent.columns)
+	b.shrunk = parent.shrunk
+	*(*[StateColumns]lookup.Column)(b.Keys[:]) = *(*[StateColumns]lookup.Column)(parent.Keys[:])
+}
+
+// Bytes returns a lane's frame.
+func (b *Batch) Bytes(lane int) []byte { return b.Pool.Bytes(b.Frames[lane]) }
+
+// head is a frame's first bytes. The pool lets them be read even if the frame is shorter.
+type head = [64]byte
+
+func headOf(base unsafe.Pointer, f frame.Frame) *head { return (*head)(unsafe.Add(base, f.Off)) }
+
+// Extract brings the set's header columns up to date.
+func (b *Batch) Extract(set uint64) {
+	if set &^= b.keyed; set != 0 {
+		b.parse(set)
+	}
+}
+
+func (b *Batch) locate(set uint64) {
+	if set &^= b.located; set != 0 {
+		b.parse(set)
+	}
+}
+
+// reframed notes that headers have moved or changed their kind.
+func (b *Batch) reframed(set uint64) {
+	b.located &^= set
+	b.keyed &^= set
+}
+
+// State returns a lane's 64-bit state, at ColMetadata or ColTunnelID.
+func (b *Batch) State(column, lane int) uint64 {
+	return uint64(b.Keys[column][lane])<<32 | uint64(b.Keys[column+1][lane])
+}
+
+// SetState changes what State returns.
+func (b *Batch) SetState(column, lane int, value uint64) {
+	b.Keys[column][lane], b.Keys[column+1][lane] = uint32(value>>32), uint32(value)
+}
+
+// Fragments returns the lanes of the set that hold IP fragments.
+func (b *Batch) Fragments(set uint64) (fragments uint64) {
+	for b.locate(set); set != 0; set &= set - 1 {
+		if b.layers[lanes.First(set)].flags&fragmented != 0 {
+			fragments |= set & -set
+		}
+	}
+	return fragments
+}
