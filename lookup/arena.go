@@ -160,11 +160,16 @@ func (a *Arena) free(b block) {
 // Versions count from 1.
 func (a *Arena) Seal() uint64 {
 	a.version++
+	a.Amend()
+	return a.version
+}
+
+// Amend declares that the last sealed version cannot reach the blocks retired since.
+func (a *Arena) Amend() {
 	if len(a.retired) > 0 {
 		a.waiting = append(a.waiting, generation{a.version, a.retired})
 		a.retired = nil
 	}
-	return a.version
 }
 
 // Reclaim frees what only versions before oldest could reach. The caller

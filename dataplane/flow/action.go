@@ -2,6 +2,7 @@ package flow
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 )
 
@@ -73,6 +74,9 @@ var setOrder = [...]ActionType{
 	CopyTTLIn, PopVLAN, PopMPLS, PopPBB, PushMPLS, PushPBB, PushVLAN, CopyTTLOut,
 	DecMPLSTTL, DecTTL, SetMPLSTTL, SetTTL, SetField, SetQueue, ToGroup, Output,
 }
+
+// ActionTypes yields every type of action, in the order in which a set runs them.
+func ActionTypes() iter.Seq[ActionType] { return slices.Values(setOrder[:]) }
 
 // SetRank returns the action's place in an action set. A set holds one action
 // of each rank and runs them in ascending order, leaving out its output if it

@@ -2,7 +2,11 @@
 // and the reasons for which a frame is dropped.
 package tally
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"weir/dataplane/flow"
+)
 
 // Counter has one writer, so it needs no locked instruction.
 type Counter uint64
@@ -25,6 +29,12 @@ func (t *Traffic) Add(packets, bytes uint64) {
 	t.Bytes.Add(bytes)
 }
 
+// AddTo may be called from any thread.
+func (t *Traffic) AddTo(sum *flow.Counts) {
+	sum.Packets += t.Packets.Load()
+	sum.Bytes += t.Bytes.Load()
+}
+
 // Reason is why a frame was dropped.
 type Reason uint8
 
@@ -42,6 +52,8 @@ const (
 	NoBuffer
 	NoSuchPort
 	IngressPort
+	LinkLocal
+	PacketInRate
 	PacketInFull
 	PacketInOff
 	Runt
@@ -58,7 +70,8 @@ var reasonNames = [Reasons]string{
 	TableMiss: "table_miss", NoOutput: "no_output", TTLExpired: "ttl_expired", Metered: "meter",
 	NoBucket: "no_live_bucket", LoopLimit: "loop_limit", WorkLimit: "work_limit", Fragment: "fragment",
 	NoHeadroom: "no_headroom", NoBuffer: "no_buffer", NoSuchPort: "no_such_port",
-	IngressPort: "ingress_port", PacketInFull: "packet_in_full", PacketInOff: "packet_in_disabled",
+	IngressPort: "ingress_port", LinkLocal: "link_local",
+	PacketInRate: "packet_in_rate", PacketInFull: "packet_in_full", PacketInOff: "packet_in_disabled",
 	Runt: "runt", RxTooLong: "rx_too_long", RxDisabled: "rx_disabled", TxDisabled: "tx_disabled",
 	TxTooLong: "tx_too_long", TxFull: "tx_full", TxError: "tx_error",
 }
@@ -73,4 +86,32 @@ type Drops [Reasons]Counter
 type Port struct {
 	Received, Sent Traffic
 	Drops          Drops
+}
+
+// Shared holds a row of Traffic counters for each of several writers, every row
+// on cache lines of its own.
+type Shared struct {
+	counters      []Traffic
+	width, stride int
+}
+
+// NewShared returns width counters for each writer.
+func NewShared(writers, width int) Shared {
+	const perLine = 4
+	stride := (width + perLine - 1) &^ (perLine - 1)
+	return Shared{make([]Traffic, writers*stride), width, stride}
+}
+
+// Of returns one writer's counter i.
+func (s *Shared) Of(writer, i int) *Traffic { return &s.counters[writer*s.stride+i] }
+
+// Sums adds up the rows.
+func (s *Shared) Sums() []flow.Counts {
+	sums := make([]flow.Counts, s.width)
+	for i := range s.counters {
+		if column := i % s.stride; column < s.width {
+			s.counters[i].AddTo(&sums[column])
+		}
+	}
+	return sums
 }

@@ -1,0 +1,161 @@
+package dataplane
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"weir/dataplane/flow"
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/pipeline"
+	"weir/dataplane/internal/tally"
+	"weir/lookup"
+	"weir/ring"
+)
+
+const (
+	packetOutRingBytes = 1 << 20
+	packetOutHeader    = 4                      // the port
+	packetOutPatience  = 100 * time.Millisecond // for room in the ring
+)
+
+// direct runs single frames on the writer's goroutine, with an engine of its
+// own. What a packet-out sends goes through a ring to worker 0.
+type direct struct {
+	d          *Dataplane
+	engine     *pipeline.Engine
+	packetIns  *packetInWriter
+	outgoing   *ring.SPSC
+	stalled    bool // the ring stayed full, so don't wait for it again
+	simulating bool
+	emitted    []Emitted
+}
+
+// Emitted is a frame that Simulate would have sent.
+type Emitted struct {
+	Port  uint32 // or flow.PortController
+	Frame []byte
+}
+
+func newDirect(d *Dataplane) (*direct, error) {
+	const buffers = pipeline.MaxDepth + 2 // a frame on each level, and a copy on its way out
+	pool, err := frame.NewPool(buffers, buffers)
+	if err != nil {
+		return nil, err
+	}
+	x := &direct{d: d, packetIns: d.packetIns.writers[len(d.workers)], outgoing: ring.NewSPSC(packetOutRingBytes)}
+	x.engine = d.newEngine(pool, x)
+	return x, nil
+}
+
+// load puts a frame in the engine's first lane, or counts why it cannot.
+func (x *direct) load(data []byte) (ok bool) {
+	switch {
+	case len(data) < frame.MinLen:
+		x.engine.Drops[tally.Runt].Add(1)
+	case len(data) > frame.MaxLen:
+		x.engine.Drops[tally.RxTooLong].Add(1)
+	default:
+		x.engine.Frames()[0], ok = x.engine.Pool.Load(data)
+	}
+	return ok
+}
+
+// PacketOut runs a packet-out on the published snapshot.
+func (w *Writer) PacketOut(out *flow.PacketOut) error {
+	if err := out.Validate(); err != nil {
+		return err
+	}
+	s := w.d.current.Load()
+	for _, a := range out.Actions {
+		if index, known := w.groups.indexes[a.Arg]; a.Type == flow.ToGroup && (!known || !s.Groups.Has(index)) {
+			return flow.Errorf(flow.BadOutGroup, "group %d does not exist", a.Arg)
+		}
+	}
+	if !w.direct.load(out.Frame) {
+		return flow.Errorf(flow.BadPacket, "a frame of %d bytes is over the limit of %d", len(out.Frame), frame.MaxLen)
+	}
+	actions := w.compiler.Actions(out.Actions, flow.ReasonPacketOut)
+	w.direct.engine.Execute(&s.Snapshot, out.InPort, 1, actions)
+	w.compiler.Release(actions)
+	w.direct.packetIns.announce()
+	w.d.host.Wake(0)
+	return nil
+}
+
+// Simulate runs a frame through the published snapshot with the workers' own
+// code, and returns what would leave instead of sending it. Counters, meters
+// and learning treat the frame as real.
+func (w *Writer) Simulate(inPort uint32, data []byte) []Emitted {
+	x := w.direct
+	x.simulating, x.emitted = true, nil
+	if x.load(data) {
+		x.engine.Forward(&w.d.current.Load().Snapshot, inPort, 1)
+	}
+	x.simulating = false
+	return x.emitted
+}
+
+// PacketIn implements pipeline.Controllers.
+func (x *direct) PacketIn(in *flow.PacketIn) bool {
+	if !x.simulating {
+		return x.packetIns.PacketIn(in)
+	}
+	x.emitted = append(x.emitted, Emitted{flow.PortController, slices.Clone(in.Frame)})
+	return true
+}
+
+// directPort is a port as the writer's engine sees it.
+type directPort struct {
+	*direct
+	number uint32
+}
+
+// Send implements pipeline.Sender.
+func (p directPort) Send(frames []frame.Frame) {
+	for _, f := range frames {
+		if data := p.engine.Pool.Bytes(f); p.simulating {
+			p.emitted = append(p.emitted, Emitted{p.number, slices.Clone(data)})
+		} else if record := p.reserve(packetOutHeader + len(data)); record != nil {
+			binary.NativeEndian.PutUint32(record, p.number)
+			copy(record[packetOutHeader:], data)
+			p.outgoing.Commit()
+		} else {
+			p.engine.Drops[tally.TxFull].Add(1)
+		}
+		p.engine.Pool.Put(f)
+	}
+}
+
+func (x *direct) reserve(n int) []byte {
+	record := x.outgoing.Reserve(n)
+	for start := x.d.clock(); record == nil && !x.stalled && x.d.clock()-start < packetOutPatience; record = x.outgoing.Reserve(n) {
+		x.d.host.Wake(0)
+		time.Sleep(100 * time.Microsecond)
+	}
+	x.stalled = record == nil
+	return record
+}
+
+// sendPacketOuts sends up to a batch of what the writer has queued, and reports whether there was any.
+func (w *worker) sendPacketOuts() (busy bool) {
+	outgoing := w.d.writer.direct.outgoing
+	for range lookup.Batch {
+		record := outgoing.Peek()
+		if record == nil {
+			break
+		}
+		frames, p := w.engine.Frames()[:1], w.ports.Get(binary.NativeEndian.Uint32(record))
+		var loaded bool
+		if p == nil || p.Loopback {
+			w.engine.Drops[tally.NoSuchPort].Add(1)
+		} else if frames[0], loaded = w.engine.Pool.Load(record[packetOutHeader:]); loaded {
+			p.Senders[w.index].Send(frames)
+		} else {
+			w.engine.Drops[tally.NoBuffer].Add(1)
+		}
+		outgoing.Release()
+		busy = true
+	}
+	return busy
+}

@@ -1,0 +1,124 @@
+package pipeline
+
+import (
+	"time"
+	"unsafe"
+
+	"weir/dataplane/flow"
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/lanes"
+	"weir/dataplane/internal/meter"
+	"weir/dataplane/internal/packet"
+	"weir/dataplane/internal/program"
+	"weir/dataplane/internal/station"
+	"weir/dataplane/internal/tally"
+	"weir/lookup"
+)
+
+const (
+	// MaxDepth is how deeply copies of one packet may nest.
+	MaxDepth = 32
+	// MaxWork is how many buckets, passes and copies one packet and all its copies may use.
+	MaxWork = 4096
+)
+
+// Sender takes frames that leave by a port.
+type Sender interface{ Send(frames []frame.Frame) }
+
+// Controllers takes frames for the controllers, and reports whether it had room.
+// It must copy what it keeps.
+type Controllers interface{ PacketIn(*flow.PacketIn) bool }
+
+// Config is what an engine works with.
+type Config struct {
+	Index        int // among the engines, for counters and senders
+	Pool         *frame.Pool
+	Arena        unsafe.Pointer
+	Rules        []tally.Traffic // this engine's counters, by rule
+	Stations     *station.Table
+	PacketInRate *meter.Band
+	Controllers  Controllers
+	MaxLoops     uint8
+	Clock        func() time.Duration
+}
+
+// TableCounters count one table's lookups.
+type TableCounters struct{ Lookups, Matches tally.Counter }
+
+// Counters are what an engine counts besides rules, groups, meters and ports.
+type Counters struct {
+	Tables            [flow.Tables]TableCounters
+	Drops             tally.Drops
+	Loops, LoopLimits tally.Counter
+	PacketIns         tally.Counter
+}
+
+// Engine runs batches for one thread. Any thread may read its Counters.
+type Engine struct {
+	Config
+	Counters
+
+	snapshot *Snapshot
+	root     *level
+	now      time.Duration // read at most once a batch; zero until then
+	work     lookup.Column // by lane, over all levels
+	worked   bool
+	leaving  [lookup.Batch]frame.Frame
+	packetIn flow.PacketIn
+}
+
+// NewEngine allocates all that an engine will ever need.
+func NewEngine(config Config) *Engine {
+	e := &Engine{Config: config}
+	for range MaxDepth {
+		l := &level{engine: e, below: e.root, stateChanged: true}
+		l.Pool = config.Pool
+		e.root = l
+	}
+	return e
+}
+
+// Frames returns where to put the next batch.
+func (e *Engine) Frames() []frame.Frame { return e.root.Frames[:] }
+
+// Forward runs the first n of Frames, which arrived on a port, through the
+// tables. It sends each on or frees it.
+func (e *Engine) Forward(s *Snapshot, inPort uint32, n int) {
+	l, all := e.begin(s, inPort, n)
+	if p := s.Ports.Get(inPort); p != nil && p.Config&(flow.PortDown|flow.PortNoReceive) != 0 {
+		l.dropAt(p, tally.RxDisabled, all)
+	} else {
+		l.enter(all)
+	}
+	l.complete()
+}
+
+// Execute is like Forward for a packet-out's actions.
+func (e *Engine) Execute(s *Snapshot, inPort uint32, n int, actions program.Ref) {
+	l, all := e.begin(s, inPort, n)
+	l.runOne(actions, all)
+	l.complete()
+}
+
+func (e *Engine) begin(s *Snapshot, inPort uint32, n int) (*level, uint64) {
+	e.snapshot, e.now = s, 0
+	if e.worked {
+		e.work, e.worked = lookup.Column{}, false
+	}
+	l, all := e.root, lanes.Below(n)
+	if l.stateChanged || l.Keys[packet.ColInPort][0] != inPort {
+		l.arriveAt(inPort, ^uint64(0))
+		l.Keys[packet.ColPass], l.stateChanged = lookup.Column{}, false
+	}
+	l.Reset(s.Columns)
+	l.take(all)
+	l.table = 0
+	return l, all
+}
+
+func (e *Engine) clock() time.Duration {
+	if e.now == 0 {
+		e.now = e.Clock()
+	}
+	return e.now
+}

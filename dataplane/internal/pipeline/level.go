@@ -1,0 +1,159 @@
+package pipeline
+
+import (
+	"weir/dataplane/flow"
+	"weir/dataplane/internal/lanes"
+	"weir/dataplane/internal/packet"
+	"weir/dataplane/internal/tally"
+	"weir/lookup"
+)
+
+// level is a batch on its way: the received frames, or copies of those a level up.
+type level struct {
+	// The columns come first, where a large allocation aligns them to cache lines.
+	hits lookup.Hits
+	packet.Batch
+
+	engine *Engine
+	below  *level // nil at MaxDepth
+
+	owned        uint64 // lanes that hold a buffer
+	handled      uint64 // lanes that have been output or counted as dropped
+	table        uint8  // the one at work
+	stateChanged bool   // the state columns are no longer as a new batch needs them
+	summed, sum  uint64 // the last set whose bytes were added up, and the result
+
+	waiting
+	outputs
+	actionSets
+}
+
+// take starts a level on the frames in a set.
+func (l *level) take(set uint64) { l.owned, l.handled, l.hasSet, l.summed = set, 0, 0, 0 }
+
+// arriveAt gives the lanes the state of frames that a port has just received.
+func (l *level) arriveAt(port uint32, set uint64) {
+	lanes.Fill(&l.Keys[packet.ColInPort], set, 0, port)
+	lanes.Fill(&l.Keys[packet.ColInPhyPort], set, 0, port)
+	for column := packet.ColMetadata; column < packet.ColPass; column++ {
+		lanes.Fill(&l.Keys[column], set, 0, 0)
+	}
+}
+
+// complete runs the level's lanes to their end, and leaves it with no buffer.
+func (l *level) complete() {
+	for again := true; again; {
+		l.runTables()
+		again = l.flush()
+	}
+	if l.owned != 0 {
+		l.drop(tally.NoOutput, l.owned&^l.handled)
+		for set := l.owned; set != 0; set &= set - 1 {
+			l.Pool.Put(l.Frames[lanes.First(set)])
+		}
+	}
+}
+
+// fork copies the set's frames into the level below, for the caller to run and
+// complete. It returns those that it could copy, and counts the others.
+func (l *level) fork(set uint64) (below *level, copied uint64) {
+	l.handled |= set
+	if l.below == nil {
+		l.drop(tally.WorkLimit, set)
+		return nil, 0
+	}
+	below = l.below
+	for set = l.charge(set); set != 0; set &= set - 1 {
+		lane := lanes.First(set)
+		if f, ok := l.Pool.Load(l.Bytes(lane)); ok {
+			below.Frames[lane], copied = f, copied|set&-set
+		} else {
+			l.drop(tally.NoBuffer, set&-set)
+		}
+	}
+	below.Inherit(&l.Batch)
+	below.take(copied)
+	below.table = l.table
+	return below, copied
+}
+
+// charge counts one unit of work, drops the lanes that have used up theirs, and returns the rest.
+func (l *level) charge(set uint64) uint64 {
+	e, spent := l.engine, uint64(0)
+	e.worked = true
+	for rest := set; rest != 0; rest &= rest - 1 {
+		if lane := lanes.First(rest); e.work[lane] < MaxWork {
+			e.work[lane]++
+		} else {
+			spent |= rest & -rest
+		}
+	}
+	l.drop(tally.WorkLimit, spent)
+	return set &^ spent
+}
+
+// drop counts frames, or copies of them, as dropped. Their buffers are freed at the end.
+func (l *level) drop(reason tally.Reason, set uint64) {
+	l.engine.Drops[reason].Add(lanes.Count(set))
+	l.handled |= set
+}
+
+// dropAt is drop for a reason that lies with a port.
+func (l *level) dropAt(p *Port, reason tally.Reason, set uint64) {
+	p.Counters[l.engine.Index].Drops[reason].Add(lanes.Count(set))
+	l.handled |= set
+}
+
+// count adds the set's frames to a counter.
+func (l *level) count(counter *tally.Traffic, set uint64) {
+	if set != l.summed {
+		l.summed, l.sum = set, l.bytesIn(set)
+	}
+	if set != 0 {
+		counter.Add(lanes.Count(set), l.sum)
+	}
+}
+
+func (l *level) bytesIn(set uint64) (sum uint64) {
+	if set == ^uint64(0) {
+		for i := 0; i < lookup.Batch; i += 4 {
+			f := l.Frames[i : i+4]
+			sum += uint64(f[0].Len + f[1].Len + f[2].Len + f[3].Len)
+		}
+		return sum
+	}
+	for ; set != 0; set &= set - 1 {
+		sum += uint64(l.Frames[lanes.First(set)].Len)
+	}
+	return sum
+}
+
+// toControllers sends copies of the set's frames to the controllers.
+func (l *level) toControllers(set uint64, reason flow.PacketInReason, cookies *packet.Operands) {
+	e := l.engine
+	l.handled |= set
+	l.pad(set)
+	if m := e.snapshot.Settings.ControllerMeter; m != nil {
+		set = l.meter(m, set)
+	}
+	over := e.PacketInRate.Exceeded(&l.Frames, set, e.clock())
+	l.drop(tally.PacketInRate, over)
+	for set &^= over; set != 0; set &= set - 1 {
+		lane := lanes.First(set)
+		e.packetIn = flow.PacketIn{
+			Reason: reason, Table: l.table, InPort: l.Keys[packet.ColInPort][lane], Cookie: flow.NoCookie,
+			Metadata: l.State(packet.ColMetadata, lane), TunnelID: l.State(packet.ColTunnelID, lane), Frame: l.Bytes(lane),
+		}
+		if cookies != nil {
+			e.packetIn.Cookie = operand64(*cookies, lane, 0)
+		}
+		switch p := e.snapshot.Ports.Get(e.packetIn.InPort); {
+		case p != nil && p.Config&flow.PortNoPacketIn != 0:
+			l.drop(tally.PacketInOff, set&-set)
+		case e.Controllers.PacketIn(&e.packetIn):
+			e.PacketIns.Add(1)
+		default:
+			l.drop(tally.PacketInFull, set&-set)
+		}
+	}
+}

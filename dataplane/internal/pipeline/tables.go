@@ -1,0 +1,137 @@
+package pipeline
+
+import (
+	"math/bits"
+
+	"weir/dataplane/flow"
+	"weir/dataplane/internal/lanes"
+	"weir/dataplane/internal/packet"
+	"weir/dataplane/internal/tally"
+)
+
+// waiting says which lanes wait for which table.
+type waiting struct {
+	lanesAt [256]uint64
+	tables  [4]uint64 // a bit for each table that has some
+}
+
+func (w *waiting) add(table uint8, set uint64) {
+	if set != 0 {
+		w.lanesAt[table] |= set
+		w.tables[table/64] |= 1 << (table % 64)
+	}
+}
+
+// next takes the lanes of the lowest table, so that lanes on different paths meet again.
+func (w *waiting) next() (table uint8, set uint64) {
+	for i, word := range &w.tables {
+		if word != 0 {
+			table = uint8(64*i + bits.TrailingZeros64(word))
+			set, w.lanesAt[table], w.tables[i] = w.lanesAt[table], 0, word&(word-1)
+			break
+		}
+	}
+	return table, set
+}
+
+// enter starts lanes at table 0.
+func (l *level) enter(set uint64) {
+	if l.engine.snapshot.Settings.DropFragments {
+		fragments := l.Fragments(set)
+		l.drop(tally.Fragment, fragments)
+		set &^= fragments
+	}
+	l.waiting.add(0, set)
+}
+
+func (l *level) runTables() {
+	e := l.engine
+	for table, set := l.waiting.next(); set != 0; table, set = l.waiting.next() {
+		l.table = table
+		var found uint64
+		if views := e.snapshot.Tables; int(table) < len(views) && views[table] != nil {
+			if views[table].Columns()&packet.HeaderColumns != 0 {
+				l.Extract(set)
+			}
+			found = views[table].Lookup(&l.Keys, set, &l.hits)
+		}
+		e.Tables[table].Lookups.Add(lanes.Count(set))
+		if found != set {
+			l.miss(set &^ found)
+		}
+		if found != 0 {
+			e.Tables[table].Matches.Add(lanes.Count(found))
+			l.countRules(found)
+			l.finish(l.runEach(&l.hits.Data, found))
+		}
+	}
+}
+
+func (l *level) miss(set uint64) {
+	switch policy := l.engine.snapshot.Settings.Miss[l.table]; {
+	case policy == flow.MissContinue && l.table+1 < flow.Tables:
+		l.waiting.add(l.table+1, set)
+	case policy == flow.MissController:
+		l.toControllers(set, flow.ReasonTableMiss, nil)
+	default:
+		l.drop(tally.TableMiss, set&^l.handled)
+	}
+}
+
+func (l *level) countRules(set uint64) {
+	counters := l.engine.Rules
+	if same, rule := lanes.Alike(&l.hits.ID, set); same == set {
+		l.count(&counters[rule], set)
+		return
+	}
+	for ; set != 0; set &= set - 1 {
+		lane := lanes.First(set)
+		counters[l.hits.ID[lane]].Add(1, uint64(l.Frames[lane].Len))
+	}
+}
+
+// nextPass starts another pass for the lanes that have had fewer than most. It
+// returns them, and those at the limit; any others have been dropped.
+func (l *level) nextPass(set uint64, most uint8) (again, atLimit uint64) {
+	passes := &l.Keys[packet.ColPass]
+	for rest := set; rest != 0; rest &= rest - 1 {
+		if lane := lanes.First(rest); passes[lane] < uint32(most) {
+			passes[lane]++
+		} else {
+			atLimit |= rest & -rest
+		}
+	}
+	again, l.stateChanged = l.charge(set&^atLimit), true
+	l.engine.Loops.Add(lanes.Count(again))
+	l.engine.LoopLimits.Add(lanes.Count(atLimit))
+	return again, atLimit
+}
+
+// loop sends lanes to a table again, and returns those whose pipeline ends instead.
+func (l *level) loop(set uint64, table, most uint8, countInMetadata bool) (ended uint64) {
+	l.settleLoopbacks(set)
+	again, ended := l.nextPass(set, most)
+	l.waiting.add(table, again)
+	for ; countInMetadata && again != 0; again &= again - 1 {
+		lane := lanes.First(again)
+		l.SetState(packet.ColMetadata, lane, l.State(packet.ColMetadata, lane)+1)
+	}
+	return ended
+}
+
+// reenter makes lanes arrive on the loopback port that they were sent to.
+func (l *level) reenter(p *Port, set uint64) {
+	counters := &p.Counters[l.engine.Index]
+	again, atLimit := l.nextPass(set, l.engine.MaxLoops)
+	l.drop(tally.LoopLimit, atLimit)
+	l.count(&counters.Sent, again)
+	l.count(&counters.Received, again)
+	if p.Config&flow.PortNoReceive != 0 {
+		l.dropAt(p, tally.RxDisabled, again)
+		return
+	}
+	l.handled &^= again
+	l.hasSet &^= again
+	l.arriveAt(p.Number, again)
+	l.enter(again)
+}

@@ -1,0 +1,172 @@
+package dataplane
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"weir/dataplane/flow"
+	"weir/dataplane/internal/device"
+	"weir/dataplane/internal/pipeline"
+	"weir/dataplane/internal/tally"
+	"weir/dataplane/port"
+)
+
+// openPort is a port of the switch. Only the writer may use its state.
+type openPort struct {
+	spec     port.Spec
+	device   device.Device // nil for a loopback port
+	opened   time.Time
+	senders  []pipeline.Sender
+	counters []tally.Port
+	state    flow.Port
+}
+
+// numberPorts returns the specs with the lowest free numbers filled in.
+func numberPorts(specs []port.Spec) ([]port.Spec, error) {
+	if len(specs) > MaxPorts {
+		return nil, fmt.Errorf("%d ports are over the limit of %d", len(specs), MaxPorts)
+	}
+	specs = slices.Clone(specs)
+	taken, interfaces := map[uint32]bool{}, map[string]bool{}
+	for _, spec := range specs {
+		switch {
+		case spec.Number > flow.MaxPort:
+			return nil, fmt.Errorf("port number %d is outside 1 to %d", spec.Number, flow.MaxPort)
+		case spec.Number != 0 && taken[spec.Number]:
+			return nil, fmt.Errorf("port number %d is given twice", spec.Number)
+		case spec.Kind == port.Interface && interfaces[spec.Name]:
+			return nil, fmt.Errorf("interface %q is given twice", spec.Name)
+		}
+		taken[spec.Number], interfaces[spec.Name] = true, true
+	}
+	next := uint32(1)
+	for i := range specs {
+		for ; specs[i].Number == 0; next++ {
+			if !taken[next] {
+				specs[i].Number = next
+			}
+		}
+	}
+	return specs, nil
+}
+
+func (w *Writer) openPort(spec port.Spec) (err error) {
+	p := &openPort{spec: spec, opened: time.Now(), counters: make([]tally.Port, len(w.d.engines))}
+	if spec.Kind != port.Loopback {
+		if p.device, err = w.d.host.Open(spec); err != nil {
+			return err
+		}
+		for i := range w.d.workers {
+			p.senders = append(p.senders, p.device.Queue(i))
+		}
+		p.senders = append(p.senders, directPort{w.direct, spec.Number})
+	}
+	p.state = p.describe()
+	i, _ := slices.BinarySearchFunc(w.ports, spec.Number, byNumber)
+	w.ports, w.portsChanged = slices.Insert(w.ports, i, p), true
+	return nil
+}
+
+func byNumber(p *openPort, number uint32) int { return cmp.Compare(p.spec.Number, number) }
+
+func (p *openPort) info() device.Info {
+	if p.device != nil {
+		return p.device.Info()
+	}
+	n := p.spec.Number
+	return device.Info{Name: fmt.Sprint("loopback", n), MAC: [6]byte{0x02, 4: byte(n >> 8), 5: byte(n)}, LinkUp: true, Mode: "loopback"}
+}
+
+func (p *openPort) describe() flow.Port {
+	info := p.info()
+	return flow.Port{Number: p.spec.Number, Name: info.Name, MAC: info.MAC, Config: p.state.Config, LinkUp: info.LinkUp, Mbps: info.Mbps}
+}
+
+// Ports returns the draft's ports, by number.
+func (w *Writer) Ports() []flow.Port {
+	ports := make([]flow.Port, len(w.ports))
+	for i, p := range w.ports {
+		ports[i] = p.state
+	}
+	return ports
+}
+
+// RefreshPorts brings the ports' links and addresses into the draft, and returns the ports that changed.
+func (w *Writer) RefreshPorts() (changed []flow.Port) {
+	for _, p := range w.ports {
+		if now := p.describe(); now != p.state {
+			w.setPortState(p, now)
+			changed = append(changed, now)
+		}
+	}
+	return changed
+}
+
+// SetPortConfig replaces a port's settings.
+func (w *Writer) SetPortConfig(number uint32, config flow.PortConfig) {
+	if i, found := slices.BinarySearchFunc(w.ports, number, byNumber); found {
+		state := w.ports[i].state
+		state.Config = config
+		w.setPortState(w.ports[i], state)
+	}
+}
+
+func (w *Writer) setPortState(p *openPort, state flow.Port) {
+	if p.state.Live() && !state.Live() {
+		w.d.stations.Forget(state.Number)
+	}
+	p.state, w.portsChanged = state, true
+}
+
+func (w *Writer) pipelinePorts() *pipeline.Ports {
+	ports := make([]pipeline.Port, len(w.ports))
+	for i, p := range w.ports {
+		ports[i] = pipeline.Port{Port: p.state, Loopback: p.device == nil, Senders: p.senders, Counters: p.counters}
+	}
+	return pipeline.NewPorts(ports)
+}
+
+func (w *Writer) close() error {
+	err := w.direct.engine.Pool.Close()
+	for _, p := range w.ports {
+		if p.device != nil {
+			err = errors.Join(err, p.device.Close())
+		}
+	}
+	return err
+}
+
+// watchPorts passes on the devices' changes, and notices the end of finite inputs.
+func (d *Dataplane) watchPorts() {
+	for drained := false; ; {
+		if !drained && d.inputsEnded() {
+			drained = true
+			close(d.drained)
+		}
+		select {
+		case <-d.host.Changes():
+			signal(d.portChanges)
+		case <-d.closing:
+			return
+		}
+	}
+}
+
+func (d *Dataplane) inputsEnded() (ended bool) {
+	for _, p := range d.current.Load().ports {
+		if p.device == nil {
+			continue
+		}
+		switch p.device.Input() {
+		case device.Endless, device.Remaining:
+			return false
+		case device.Exhausted:
+			ended = true
+		case device.NoInput:
+		}
+	}
+	return ended
+}
