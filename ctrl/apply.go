@@ -1,0 +1,137 @@
+package ctrl
+
+import (
+	"iter"
+
+	"weir/dataplane/flow"
+)
+
+// ChangeError says which change was refused. Err is a *flow.Error.
+type ChangeError struct {
+	Index int
+	Err   error
+}
+
+func (e *ChangeError) Error() string { return e.Err.Error() }
+func (e *ChangeError) Unwrap() error { return e.Err }
+
+// Apply makes all of the changes, in order, or returns a *ChangeError and makes
+// none. It returns once they are published and their events delivered, and
+// keeps nothing that it was given.
+func (s *Switch) Apply(changes ...flow.Change) error { return s.From(nil).Apply(changes...) }
+
+// ApplyEach makes each change as a transaction of its own, with one publish for
+// all. It returns nil if none was refused, and otherwise an entry for each
+// change: nil or a *ChangeError.
+func (s *Switch) ApplyEach(changes []flow.Change) []error { return s.From(nil).ApplyEach(changes) }
+
+// ApplySeq is Apply for changes too many to hold; the iterator may reuse each
+// once it has been yielded. An error from the iterator undoes the transaction
+// and is returned as it is. The iterator runs on the control goroutine, so it
+// should not wait for a peer.
+func (s *Switch) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
+	return s.From(nil).ApplySeq(changes)
+}
+
+// Sender makes changes whose events say where they came from.
+type Sender struct {
+	to     *Switch
+	origin any
+}
+
+// From returns a Sender whose RuleEvents carry origin.
+func (s *Switch) From(origin any) Sender { return Sender{s, origin} }
+
+// Apply is like Switch.Apply.
+func (from Sender) Apply(changes ...flow.Change) error {
+	return from.ApplySeq(func(yield func(flow.Change, error) bool) {
+		for _, change := range changes {
+			if !yield(change, nil) {
+				return
+			}
+		}
+	})
+}
+
+// ApplyEach is like Switch.ApplyEach.
+func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
+	s := from.to
+	refuse := func(i int, err error) {
+		if errs == nil {
+			errs = make([]error, len(changes))
+		}
+		errs[i] = err
+	}
+	ran := s.write(func() {
+		now := s.now()
+		for i, change := range changes {
+			err := s.stage(change, now)
+			if s.finish(err, 1, cause{from.origin, i}); err != nil {
+				refuse(i, &ChangeError{i, err})
+			}
+		}
+	})
+	if !ran {
+		for i := range changes {
+			refuse(i, ErrClosed)
+		}
+	}
+	return errs
+}
+
+// ApplySeq is like Switch.ApplySeq.
+func (from Sender) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
+	s, result := from.to, ErrClosed
+	s.write(func() {
+		staged, err := s.stageAll(changes)
+		s.finish(err, staged, cause{origin: from.origin})
+		result = err
+	})
+	return result
+}
+
+func (s *Switch) stageAll(changes iter.Seq2[flow.Change, error]) (staged int, _ error) {
+	now := s.now()
+	for change, err := range changes {
+		if err != nil {
+			return staged, err
+		}
+		if err := s.stage(change, now); err != nil {
+			return staged, &ChangeError{staged, err}
+		}
+		staged++
+	}
+	return staged, nil
+}
+
+// Settings are the switch-wide options of the pipeline.
+type Settings struct {
+	DropFragments          bool
+	InvalidTTLToController bool
+}
+
+// SetSettings changes the settings.
+func (s *Switch) SetSettings(settings Settings) error {
+	result := ErrClosed
+	s.write(func() {
+		s.writer.SetDropFragments(settings.DropFragments)
+		s.writer.SetInvalidTTLToController(settings.InvalidTTLToController)
+		s.draft.settings, s.unpublished, result = settings, true, nil
+	})
+	return result
+}
+
+// PacketOut runs a frame through a list of actions, after every change that has
+// been applied. A refusal is a *flow.Error.
+func (s *Switch) PacketOut(p *flow.PacketOut) error {
+	if err := p.Validate(); err != nil {
+		return err
+	}
+	result := ErrClosed
+	s.read(func() {
+		if result = s.groups.checkActions(p.Actions); result == nil {
+			result = s.writer.PacketOut(p)
+		}
+	})
+	return result
+}

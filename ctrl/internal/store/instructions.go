@@ -1,0 +1,103 @@
+package store
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"weir/dataplane/flow"
+)
+
+// The first byte of an encoded instruction list. Variable-length integers follow.
+const (
+	hasApply = 1 << iota
+	hasWrite
+	hasClear
+	hasGroupOrMeter
+)
+
+func encodeInstructions(b []byte, in *flow.Instructions) []byte {
+	b = append(b[:0], 0, byte(in.Next.Kind), in.Next.Table, in.Next.Max)
+	for _, n := range [...]uint64{uint64(in.Meter), in.Metadata, in.MetadataMask, uint64(len(in.Apply)), uint64(len(in.Write))} {
+		b = binary.AppendUvarint(b, n)
+	}
+	for bit, set := range [...]bool{in.Apply != nil, in.Write != nil, in.Clear, in.Meter != 0} {
+		if set {
+			b[0] |= 1 << bit
+		}
+	}
+	for _, list := range [...][]flow.Action{in.Apply, in.Write} {
+		for i := range list {
+			a := &list[i]
+			b = binary.AppendUvarint(append(b, byte(a.Type)), uint64(a.Arg))
+			switch a.Type {
+			case flow.Output:
+				b = binary.AppendUvarint(b, uint64(a.MaxLen))
+			case flow.SetField:
+				b = binary.AppendUvarint(binary.AppendUvarint(append(b, byte(a.Field)), a.Value.Hi), a.Value.Lo)
+			case flow.ToGroup:
+				b[0] |= hasGroupOrMeter
+			}
+		}
+	}
+	return b
+}
+
+// decodeInstructions leaves the actions of both lists in *actions, which the
+// result refers to.
+func decodeInstructions(b []byte, actions *[]flow.Action) flow.Instructions {
+	has := b[0]
+	in := flow.Instructions{Clear: has&hasClear != 0, Next: flow.Jump{Kind: flow.JumpKind(b[1]), Table: b[2], Max: b[3]}}
+	b = b[4:]
+	next := func() uint64 {
+		n, size := binary.Uvarint(b)
+		b = b[size:]
+		return n
+	}
+	in.Meter, in.Metadata, in.MetadataMask = uint32(next()), next(), next()
+	applied, written := int(next()), int(next())
+	all := slices.Grow((*actions)[:0], applied+written+1) // never nil: an empty list is not an absent one
+	for range applied + written {
+		a := flow.Action{Type: flow.ActionType(next()), Arg: uint32(next())}
+		switch a.Type {
+		case flow.Output:
+			a.MaxLen = uint16(next())
+		case flow.SetField:
+			a.Field, a.Value.Hi, a.Value.Lo = flow.Field(next()), next(), next()
+		}
+		all = append(all, a)
+	}
+	if has&hasApply != 0 {
+		in.Apply = all[:applied:applied]
+	}
+	if has&hasWrite != 0 {
+		in.Write = all[applied:]
+	}
+	*actions = all
+	return in
+}
+
+func (s *Store) internInstructions(in *flow.Instructions) blob {
+	s.encoded = encodeInstructions(s.encoded, in)
+	return s.blobs.intern(s.encoded)
+}
+
+// countUsers adds delta to the users of each group and meter that a list names.
+func (s *Store) countUsers(instructions blob, delta int) {
+	encoded := s.blobs.get(instructions)
+	if encoded[0]&hasGroupOrMeter == 0 {
+		return
+	}
+	count := func(users map[uint32]int, id uint32) {
+		if users[id] += delta; users[id] == 0 {
+			delete(users, id)
+		}
+	}
+	if in := decodeInstructions(encoded, &s.actions); in.Meter != 0 {
+		count(s.meterUsers, in.Meter)
+	}
+	for i, a := range s.actions {
+		if a.Type == flow.ToGroup && !slices.Contains(s.actions[:i], a) {
+			count(s.groupUsers, a.Arg)
+		}
+	}
+}

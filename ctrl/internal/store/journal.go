@@ -1,0 +1,207 @@
+package store
+
+import (
+	"encoding/binary"
+	"iter"
+	"time"
+
+	"weir/dataplane/flow"
+)
+
+// journal is what the open transaction has done. A deleted entry keeps its
+// cell until Commit, so only edits need an image.
+type journal struct {
+	touched []ref   // each once, in the order of first change
+	images  []Entry // of those that are edited, in the same order
+}
+
+// keptJournal is the most entries for which the journal keeps its memory
+// between transactions.
+const keptJournal = 4096
+
+// Touched returns how many rules the open transaction has changed.
+func (s *Store) Touched() int { return len(s.journal.touched) }
+
+// Add installs a valid rule that Find does not find, with a new ID. It reports
+// false if the table has no cell left, which takes more than 16,000,000 rules,
+// counting those that the transaction has deleted.
+func (s *Store) Add(r *flow.Rule, now time.Duration) bool {
+	entries := &s.tables[r.Table].entries
+	cell := entries.alloc()
+	if cell >= 1<<cellBits {
+		entries.free(cell)
+		return false
+	}
+	sh := s.pack(r.Table, r.Match)
+	if sh == nil {
+		sh = s.addShape(r.Table, r.Match)
+	}
+	sh.holders++
+	s.lastID++
+	h := ref(r.Table)<<cellBits | ref(cell)
+	e := s.entry(h)
+	*e = Entry{
+		id: s.lastID, shape: sh.id, priority: r.Priority, state: born,
+		hash: s.hash(sh, s.key, classOf(r.Priority)), instructions: s.internInstructions(&r.Instructions),
+	}
+	e.describe(r, now)
+	if sh.longKeys() {
+		binary.NativeEndian.PutUint32(e.key[:], uint32(s.blobs.intern(s.key)))
+	} else {
+		copy(e.key[:], s.key)
+	}
+	s.link(h, e)
+	s.journal.touched = append(s.journal.touched, h)
+	return true
+}
+
+func (e *Entry) describe(r *flow.Rule, now time.Duration) {
+	e.cookie, e.importance, e.flags = r.Cookie, r.Importance, uint8(r.Flags)
+	e.idle, e.hard, e.created = r.IdleTimeout, r.HardTimeout, now
+}
+
+// Replace overwrites a rule with one of the same table, priority and match. The
+// ID stays, and the age and timeouts start again.
+func (s *Store) Replace(h Handle, r *flow.Rule, now time.Duration) {
+	s.Modify(h, &r.Instructions, r.Flags&flow.ResetCounts != 0)
+	e := s.entry(h)
+	e.describe(r, now)
+	e.state |= replaced
+}
+
+// Modify gives a rule new instructions.
+func (s *Store) Modify(h Handle, in *flow.Instructions, resetCounts bool) {
+	e := s.entry(h)
+	if e.state&(born|edited) == 0 {
+		s.journal.touched = append(s.journal.touched, h)
+		s.journal.images = append(s.journal.images, s.Hold(e))
+		e.state |= edited
+	}
+	if resetCounts {
+		e.state |= recounted
+	}
+	old := e.instructions
+	e.instructions = s.internInstructions(in)
+	s.countUsers(e.instructions, 1)
+	s.countUsers(old, -1)
+	s.blobs.release(old)
+}
+
+// Delete removes a rule.
+func (s *Store) Delete(h Handle, reason flow.RemovedReason) {
+	e := s.entry(h)
+	if e.state&(born|edited) == 0 {
+		s.journal.touched = append(s.journal.touched, h)
+	}
+	e.reason = reason
+	s.unlink(h, e)
+}
+
+// EffectKind is what a transaction has done to a rule, all told.
+type EffectKind uint8
+
+// The kinds.
+const (
+	Added EffectKind = iota
+	Replaced
+	Modified
+	Removed
+	Transient // added and removed again
+)
+
+// Effect is the net change to one rule.
+type Effect struct {
+	Kind      EffectKind
+	Entry     *Entry
+	Before    *Entry // if it was there before and has been replaced or modified
+	Recounted bool   // its counters are to start again
+	ref       ref
+}
+
+// Effects yields the net changes of the open transaction. A rule's removal
+// comes before the addition of another with its table, priority and match.
+func (s *Store) Effects() iter.Seq[Effect] {
+	return func(yield func(Effect) bool) {
+		images := s.journal.images
+		for _, r := range s.journal.touched {
+			e := s.entry(r)
+			effect := Effect{Entry: e, Recounted: e.state&recounted != 0, ref: r}
+			if e.state&edited != 0 {
+				effect.Before, images = &images[0], images[1:]
+			}
+			switch {
+			case e.state&(born|installed) == born:
+				effect.Kind = Transient
+			case e.state&born != 0:
+				effect.Kind = Added
+			case e.state&installed == 0:
+				effect.Kind = Removed
+			case e.state&replaced != 0:
+				effect.Kind = Replaced
+			default:
+				effect.Kind = Modified
+			}
+			if !yield(effect) {
+				return
+			}
+		}
+	}
+}
+
+// Commit keeps the changes and ends the transaction.
+func (s *Store) Commit() {
+	for effect := range s.Effects() {
+		e := effect.Entry
+		if effect.Before != nil {
+			s.Release(effect.Before)
+		}
+		switch effect.Kind {
+		case Removed, Transient:
+			s.discard(effect.ref, e)
+			continue
+		case Added, Replaced:
+			s.timers.cancel(e)
+			s.timers.start(effect.ref, e)
+		}
+		e.state = installed
+	}
+	s.endTransaction()
+}
+
+// Rollback undoes the changes and ends the transaction.
+func (s *Store) Rollback() {
+	for effect := range s.Effects() {
+		r, e := effect.ref, effect.Entry
+		if e.state&installed != 0 {
+			s.unlink(r, e)
+		}
+		if e.state&born != 0 {
+			s.discard(r, e)
+			continue
+		}
+		if effect.Before != nil {
+			s.Release(e)
+			*e = *effect.Before
+		}
+		e.state = 0
+		s.link(r, e)
+	}
+	s.endTransaction()
+}
+
+func (s *Store) discard(r ref, e *Entry) {
+	s.timers.cancel(e)
+	s.Release(e)
+	s.tables[r>>cellBits].entries.free(uint32(r) & (1<<cellBits - 1))
+}
+
+func (s *Store) endTransaction() {
+	j := &s.journal
+	if len(j.touched) > keptJournal {
+		*j = journal{}
+	}
+	j.touched, j.images = j.touched[:0], j.images[:0]
+	if !s.buckets.suits(s.rules) {
+		s.rehash()
+	}
+}

@@ -1,0 +1,236 @@
+package store
+
+import (
+	"iter"
+	"math/bits"
+
+	"weir/dataplane/flow"
+)
+
+// Handle names an installed rule, until the rule is deleted. 0 is none.
+type Handle = ref
+
+// Entry returns the rule that h names.
+func (s *Store) Entry(h Handle) *Entry { return s.entry(h) }
+
+// Find returns the rule with a table, a priority and a match, or 0.
+func (s *Store) Find(table uint8, priority uint16, m flow.Match) Handle {
+	return s.find(s.pack(table, m), priority)
+}
+
+// probe is a match laid out as the keys of one shape.
+type probe struct {
+	want, care []byte
+	whole      bool // only the key want can agree
+}
+
+// aim lays m out for a shape, and reports whether any of the shape's rules may
+// agree with it on the bits that both fix.
+func (p *probe) aim(sh *shape, m flow.Match) bool {
+	p.want, p.care, p.whole = p.want[:0], p.care[:0], true
+	for _, own := range sh.masks {
+		t, size := m.Get(own.Field), own.Field.Bytes()
+		p.want = t.Value.And(own.Mask).Append(p.want, size)
+		p.care = t.Mask.And(own.Mask).Append(p.care, size)
+	}
+	for i, care := range p.care {
+		if care&(p.want[i]&^sh.ones[i]|^p.want[i]&^sh.zeros[i]) != 0 {
+			return false
+		}
+		p.want[i] |= sh.ones[i] &^ care
+		p.whole = p.whole && sh.ones[i]&sh.zeros[i]&^care == 0
+	}
+	return true
+}
+
+func (p *probe) agrees(key []byte) bool {
+	for i, care := range p.care {
+		if (key[i]^p.want[i])&care != 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// agreeing visits the rules of a shape that agree with the probe, until visit
+// returns false. It may leave out those whose priority is not of the classes.
+func (s *Store) agreeing(sh *shape, classes uint64, visit func(ref, *Entry) bool) bool {
+	classes &= sh.classes
+	if s.probe.whole && bits.OnesCount64(classes) < sh.rules {
+		for ; classes != 0; classes &= classes - 1 {
+			if !s.withKey(sh, s.probe.want, bits.TrailingZeros64(classes), visit) {
+				return false
+			}
+		}
+		return true
+	}
+	for r := sh.first; r != 0; {
+		e := s.entry(r)
+		next := e.next
+		if s.probe.agrees(s.keyOf(e, sh)) && !visit(r, e) {
+			return false
+		}
+		r = next
+	}
+	return true
+}
+
+// Overlaps reports whether a packet could match both r and a rule of the same
+// table and priority, other than the one that r would replace.
+func (s *Store) Overlaps(r *flow.Rule) bool {
+	own, class := s.pack(r.Table, r.Match), uint64(1)<<classOf(r.Priority)
+	differs := func(_ ref, e *Entry) bool { return e.priority != r.Priority }
+	for _, sh := range s.tables[r.Table].shapes {
+		if sh == own || sh.rules == 0 || sh.classes&class == 0 || r.Priority < sh.lowest || r.Priority > sh.highest {
+			continue
+		}
+		if s.probe.aim(sh, r.Match) && !s.agreeing(sh, class, differs) {
+			return true
+		}
+	}
+	return false
+}
+
+// tablesOf returns the range of tables that a filter's Table means.
+func tablesOf(table uint8) (first, end int) {
+	if table == flow.AllTables {
+		return 0, flow.Tables
+	}
+	return int(table), min(int(table)+1, flow.Tables)
+}
+
+// passes applies all of a filter but its table, match and priority.
+func (s *Store) passes(f *flow.Filter, e *Entry) bool {
+	if (f.Cookie^e.cookie)&f.CookieMask != 0 {
+		return false
+	}
+	if f.OutPort == 0 && !f.ByGroup {
+		return true
+	}
+	in := decodeInstructions(s.blobs.get(e.instructions), &s.actions)
+	return (f.OutPort == 0 || in.Has(flow.Output, f.OutPort)) && (!f.ByGroup || in.Has(flow.ToGroup, f.OutGroup))
+}
+
+// covered yields the shapes of a table in which m may cover a rule, with the
+// probe aimed at each.
+func (s *Store) covered(table int, m flow.Match) iter.Seq[*shape] {
+	return func(yield func(*shape) bool) {
+		fields := fieldsOf(m)
+		for _, sh := range s.tables[table].shapes {
+			if sh.rules > 0 && fields&^sh.fields == 0 && sh.within(m) && s.probe.aim(sh, m) && !yield(sh) {
+				return
+			}
+		}
+	}
+}
+
+// Select visits the rules that a valid filter selects, table by table, until
+// visit returns false. visit may change or delete the rule that it is given,
+// but not add or search.
+func (s *Store) Select(f *flow.Filter, visit func(Handle) bool) {
+	if f.ByGroup && s.groupUsers[f.OutGroup] == 0 {
+		return
+	}
+	filtered := func(r ref, e *Entry) bool { return !s.passes(f, e) || visit(r) }
+	for table, end := tablesOf(f.Table); table < end; table++ {
+		switch {
+		case s.tables[table].rules == 0:
+		case f.Strict:
+			if r := s.Find(uint8(table), f.Priority, f.Match); r != 0 && !filtered(r, s.entry(r)) {
+				return
+			}
+		default:
+			for sh := range s.covered(table, f.Match) {
+				if !s.agreeing(sh, ^uint64(0), filtered) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// SelectUsers is like Select, for the rules that name a group or a meter and
+// for whose instructions uses is true.
+func (s *Store) SelectUsers(uses func(*flow.Instructions) bool, visit func(Handle) bool) {
+	var in flow.Instructions
+	s.Select(&flow.Filter{Table: flow.AllTables}, func(h Handle) bool {
+		encoded := s.blobs.get(s.entry(h).instructions)
+		if encoded[0]&hasGroupOrMeter == 0 {
+			return true
+		}
+		in = decodeInstructions(encoded, &s.actions)
+		return !uses(&in) || visit(h)
+	})
+}
+
+// Cursor is a place in a scan that other work interrupts. The zero Cursor is
+// the start.
+type Cursor struct {
+	table int
+	cell  uint32
+	match flow.Match
+}
+
+// scanSteps bounds the cells that one call of Scan looks at.
+const scanSteps = 1 << 14
+
+// Scan visits up to limit more of the rules that a valid filter selects, and
+// reports whether there may be others. A rule that is installed throughout a
+// scan is visited exactly once.
+func (s *Store) Scan(f *flow.Filter, c *Cursor, limit int, visit func(*Entry)) (more bool) {
+	first, end := tablesOf(f.Table)
+	steps := 0
+	for c.table = max(c.table, first); c.table < end; c.table++ {
+		if c.cell == 0 && s.selectsAtMost(f, c.table, limit) {
+			inTable := *f
+			inTable.Table = uint8(c.table)
+			s.Select(&inTable, func(h Handle) bool {
+				visit(s.entry(h))
+				limit--
+				return true
+			})
+			continue
+		}
+		entries := &s.tables[c.table].entries
+		for n := entries.after(c.cell); n != 0; n = entries.after(n) {
+			if steps++; limit == 0 || steps > scanSteps {
+				return true
+			}
+			c.cell = n
+			if e := cellAs[Entry](entries, n); e.state&installed != 0 && s.matches(f, e, c) && s.passes(f, e) {
+				visit(e)
+				limit--
+			}
+		}
+		c.cell = 0
+	}
+	return false
+}
+
+// selectsAtMost reports whether Select is sure to be quick in a table and to
+// find no more than limit rules.
+func (s *Store) selectsAtMost(f *flow.Filter, table, limit int) bool {
+	if f.Strict {
+		return limit > 0
+	}
+	for sh := range s.covered(table, f.Match) {
+		if s.probe.whole {
+			s.agreeing(sh, ^uint64(0), func(ref, *Entry) bool { limit--; return limit >= 0 })
+		} else {
+			limit -= sh.rules
+		}
+		if limit < 0 {
+			return false
+		}
+	}
+	return true
+}
+
+func (s *Store) matches(f *flow.Filter, e *Entry, c *Cursor) bool {
+	if len(f.Match) == 0 {
+		return true
+	}
+	sh := s.shapes.byID[e.shape]
+	c.match = sh.unpack(c.match[:0], s.keyOf(e, sh))
+	return f.Match.Covers(c.match)
+}

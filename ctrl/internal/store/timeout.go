@@ -1,0 +1,128 @@
+package store
+
+import (
+	"math"
+	"time"
+
+	"weir/dataplane/flow"
+)
+
+const (
+	// Tick is the resolution of timeouts, and how often to call Expire.
+	Tick = 100 * time.Millisecond
+
+	wheelTicks = 4096 // a later deadline goes round again
+
+	// Workers keep no time of last use, so an idle timeout watches the rule's
+	// counter: this many times in its span, but not more often than minLook.
+	looksPerTimeout = 16
+	minLook         = 500 * time.Millisecond
+)
+
+// timer belongs to a rule with a timeout; other rules pay nothing.
+type timer struct {
+	rule       ref
+	prev, next uint32
+	spoke      uint32
+	packets    uint64        // at the last look
+	active     time.Duration // no packet that was counted then came later
+}
+
+// wheel has a list of timers for each tick to come.
+type wheel struct {
+	cells  slab
+	spokes [wheelTicks]uint32
+	tick   int64 // the first that is not done
+}
+
+func (w *wheel) timer(n uint32) *timer { return cellAs[timer](&w.cells, n) }
+
+func (w *wheel) start(r ref, e *Entry) {
+	if e.idle == 0 && e.hard == 0 {
+		return
+	}
+	e.timer = w.cells.alloc()
+	*w.timer(e.timer) = timer{rule: r, active: e.created}
+	w.schedule(e, e.created)
+}
+
+func (w *wheel) cancel(e *Entry) {
+	if e.timer != 0 {
+		w.unlink(w.timer(e.timer))
+		w.cells.free(e.timer)
+		e.timer = 0
+	}
+}
+
+func (w *wheel) unlink(t *timer) {
+	if t.prev != 0 {
+		w.timer(t.prev).next = t.next
+	} else {
+		w.spokes[t.spoke] = t.next
+	}
+	if t.next != 0 {
+		w.timer(t.next).prev = t.prev
+	}
+}
+
+func seconds(n uint16) time.Duration { return time.Duration(n) * time.Second }
+
+// schedule puts a rule's timer at the next time that anything may be due.
+func (w *wheel) schedule(e *Entry, now time.Duration) {
+	t, due := w.timer(e.timer), time.Duration(math.MaxInt64)
+	if e.hard != 0 {
+		due = e.created + seconds(e.hard)
+	}
+	if idle := seconds(e.idle); idle != 0 {
+		due = min(due, t.active+idle, now+max(minLook, idle/looksPerTimeout))
+	}
+	tick := min(max(int64((due+Tick-1)/Tick), w.tick+1), w.tick+wheelTicks-1)
+	t.spoke = uint32(tick % wheelTicks)
+	t.prev, t.next, w.spokes[t.spoke] = 0, w.spokes[t.spoke], e.timer
+	if t.next != 0 {
+		w.timer(t.next).prev = e.timer
+	}
+}
+
+// Recount tells a rule's idle timeout that its counter goes from packets to zero.
+func (s *Store) Recount(e *Entry, packets uint64) {
+	if e.timer != 0 {
+		s.timers.timer(e.timer).packets -= packets // not zero if any came since the last look
+	}
+}
+
+// Expire looks at up to limit timers that are due, deletes the rules that have
+// timed out, and reports whether more are due. It must have a transaction to
+// itself. No rule goes early; an idle one goes late by at most the time between
+// two looks.
+func (s *Store) Expire(now time.Duration, limit int, packets func(*Entry) uint64) (more bool) {
+	w := &s.timers
+	for ; w.tick <= int64(now/Tick); w.tick++ {
+		for spoke := &w.spokes[w.tick%wheelTicks]; *spoke != 0; limit-- {
+			if limit == 0 {
+				return true
+			}
+			t := w.timer(*spoke)
+			e := s.entry(t.rule)
+			if e.idle != 0 {
+				if n := packets(e); n != t.packets {
+					t.packets, t.active = n, now
+				}
+			}
+			switch {
+			case e.hard != 0 && now >= e.created+seconds(e.hard):
+				s.Delete(t.rule, flow.RemovedHard)
+			case e.idle != 0 && now >= t.active+seconds(e.idle):
+				s.Delete(t.rule, flow.RemovedIdle)
+			}
+			w.unlink(t)
+			if e.state&installed != 0 {
+				w.schedule(e, now)
+			} else {
+				w.cells.free(e.timer)
+				e.timer = 0
+			}
+		}
+	}
+	return false
+}

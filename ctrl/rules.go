@@ -1,0 +1,100 @@
+package ctrl
+
+import (
+	"time"
+
+	"weir/ctrl/internal/store"
+	"weir/dataplane/flow"
+)
+
+func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
+	if err := r.Validate(); err != nil {
+		return err
+	}
+	if err := s.checkInstructions(r.Table, &r.Instructions); err != nil {
+		return err
+	}
+	if r.Flags&flow.CheckOverlap != 0 && s.rules.Overlaps(r) {
+		return flow.Errorf(flow.Overlap, "the rule overlaps another of priority %d in table %d", r.Priority, r.Table)
+	}
+	if old := s.rules.Find(r.Table, r.Priority, r.Match); old != 0 {
+		s.rules.Replace(old, r, now)
+		return s.checkSharedBytes()
+	}
+	switch {
+	case s.rules.TableLen(r.Table) >= s.sizes[r.Table]:
+		return flow.Errorf(flow.TableFull, "table %d is full: its limit is %d rules", r.Table, s.sizes[r.Table])
+	case s.rules.Len() >= MaxRules:
+		return flow.Errorf(flow.TableFull, "the switch is full: its limit is %d rules", MaxRules)
+	case !s.rules.Add(r, now):
+		return flow.Errorf(flow.TableFull, "the transaction adds and deletes too many rules in table %d", r.Table)
+	}
+	return s.checkSharedBytes()
+}
+
+func (s *Switch) checkSharedBytes() error {
+	if s.rules.SharedBytes() > maxSharedBytes {
+		return flow.Errorf(flow.TableFull, "the rules' distinct actions are over the limit of %d MiB", maxSharedBytes>>20)
+	}
+	return nil
+}
+
+// checkInstructions checks what Validate cannot know without the switch.
+func (s *Switch) checkInstructions(table uint8, in *flow.Instructions) error {
+	if in.Next.Kind == flow.Goto && in.Next.Table <= table && !s.gotoLoops {
+		return flow.Errorf(flow.BadNextTable, "a rule in table %d can only go to a later table, not to %d", table, in.Next.Table)
+	}
+	if in.Meter != 0 && s.meters.current[in.Meter] == nil {
+		return unknownMeter(in.Meter)
+	}
+	if err := s.groups.checkActions(in.Apply); err != nil {
+		return err
+	}
+	return s.groups.checkActions(in.Write)
+}
+
+func (s *Switch) modifyRules(c *flow.ModifyRules) error {
+	// A selected rule's match has all the terms of the filter's, so what suits
+	// the filter suits the rule.
+	model := flow.Rule{Table: c.Table, Match: c.Match, Instructions: c.Instructions}
+	if err := model.Validate(); err != nil {
+		return err
+	}
+	if err := s.checkInstructions(c.Table, &c.Instructions); err != nil {
+		return err
+	}
+	filter := c.Filter
+	filter.OutPort, filter.ByGroup = 0, false
+	s.rules.Select(&filter, func(h store.Handle) bool {
+		s.rules.Modify(h, &c.Instructions, c.ResetCounts)
+		return true
+	})
+	return s.checkSharedBytes()
+}
+
+func (s *Switch) deleteRules(f *flow.Filter) error {
+	if f.Table >= flow.Tables && f.Table != flow.AllTables {
+		return flow.Errorf(flow.BadTable, "table %d is outside 0 to %d", f.Table, flow.Tables-1)
+	}
+	if err := f.Match.Validate(); err != nil {
+		return err
+	}
+	s.rules.Select(f, func(h store.Handle) bool {
+		s.rules.Delete(h, flow.RemovedDelete)
+		return true
+	})
+	return nil
+}
+
+// deleteUsers deletes the rules for whose instructions uses is true, of which
+// there are no more than most.
+func (s *Switch) deleteUsers(reason flow.RemovedReason, most int, uses func(*flow.Instructions) bool) {
+	if most == 0 {
+		return
+	}
+	s.rules.SelectUsers(uses, func(h store.Handle) bool {
+		s.rules.Delete(h, reason)
+		most--
+		return most > 0
+	})
+}

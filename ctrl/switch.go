@@ -1,0 +1,254 @@
+// Package ctrl is the single writer of a dataplane: transactions, timeouts,
+// statistics and events, with OpenFlow's semantics.
+//
+// One control goroutine owns the rules, groups and meters. A transaction
+// validates its changes and makes them in that goroutine's own records, which
+// can be rolled back. Only when all have passed does the net effect go to the
+// dataplane, so workers see all of a transaction or none of it. Transactions
+// that are queued together share one publish, after which their events are
+// delivered and their callers return.
+//
+// All methods are safe from any goroutine. Those that say so never wait for the
+// control goroutine, and only they may be called by code that runs on it: event
+// handlers and the iterator given to ApplySeq.
+package ctrl
+
+import (
+	"cmp"
+	"errors"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"weir/ctrl/internal/store"
+	"weir/dataplane"
+	"weir/dataplane/flow"
+)
+
+// Limits on rules. An add past one is refused with flow.TableFull.
+const (
+	DefaultTableSize = 2_000_000
+	MaxRules         = 8_000_000 // in all tables together
+
+	maxSharedBytes = 1 << 30 // of distinct instruction lists, as stored
+)
+
+const (
+	queueLength = 256
+	// maxBatchTime is how long a finished transaction may wait for others to
+	// start and share its publish.
+	maxBatchTime = time.Millisecond
+	// timersPerStep bounds how long timeouts keep requests waiting.
+	timersPerStep = 4096
+	// Memory goes back to the system after a burst: a run of ticks with at
+	// least busyTick changes each, and largeBurst in all.
+	busyTick, largeBurst = 5_000, 50_000
+)
+
+// ErrClosed is the result of changing a closed switch.
+var ErrClosed = errors.New("the switch is closed")
+
+// Options are a switch's limits. The zero value gives the defaults.
+type Options struct {
+	TableSize  int           // the most rules in one table
+	TableSizes map[uint8]int // overrides TableSize
+}
+
+// Switch controls one dataplane.
+type Switch struct {
+	dataplane *dataplane.Dataplane
+	gotoLoops bool
+	sizes     [flow.Tables]int
+	now       func() time.Duration
+
+	requests  chan *request
+	closing   chan struct{}
+	closed    chan struct{} // the control goroutine has ended
+	closeOnce sync.Once
+	running   sync.WaitGroup
+
+	subscribers subscribers
+	ports       atomic.Pointer[[]flow.Port]
+	summaryLock sync.Mutex
+	summary     summary // as of the last publish
+
+	// The rest belongs to the control goroutine.
+	writer        *dataplane.Writer
+	rules         *store.Store
+	groups        groupTable
+	meters        journalled[uint32, meter]
+	portConfigs   map[uint32]flow.PortConfig // set by the open transaction
+	misses        [flow.Tables]flow.MissPolicy
+	draft         summary // as of the last commit
+	unpublished   bool
+	portsChanged  bool
+	waiting       []*request // done but for the publish
+	events        eventQueue
+	view          store.View
+	recent, burst int // rules changed in this tick, and in the busy ones before
+}
+
+// request is work for the control goroutine.
+type request struct {
+	run   func()
+	reads bool // needs earlier changes published, and no publish of its own
+	done  chan struct{}
+}
+
+// New takes over a dataplane's Writer and packet-ins. It neither starts nor
+// closes the dataplane, whose tables must be empty.
+func New(d *dataplane.Dataplane, options Options) *Switch {
+	began := time.Now()
+	return newSwitch(d, options, func() time.Duration { return time.Since(began) })
+}
+
+func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration) *Switch {
+	s := &Switch{
+		dataplane: d, gotoLoops: d.Config().GotoLoops, now: now, writer: d.Writer(), rules: store.New(),
+		requests: make(chan *request, queueLength), closing: make(chan struct{}), closed: make(chan struct{}),
+		groups: newGroupTable(), meters: newJournalled[uint32, meter](), portConfigs: map[uint32]flow.PortConfig{},
+	}
+	for table := range s.sizes {
+		size, given := options.TableSizes[uint8(table)]
+		if !given {
+			size = cmp.Or(options.TableSize, DefaultTableSize)
+		}
+		s.sizes[table] = min(max(size, 0), MaxRules)
+	}
+	s.readPorts()
+	s.running.Go(s.control)
+	s.running.Go(s.forwardPacketIns)
+	return s
+}
+
+// Dataplane returns the dataplane that s controls.
+func (s *Switch) Dataplane() *dataplane.Dataplane { return s.dataplane }
+
+// Close stops the switch's goroutines; call it before closing the dataplane.
+// Afterwards changes fail with ErrClosed, and no rule, group or meter is listed.
+func (s *Switch) Close() {
+	s.closeOnce.Do(func() { close(s.closing) })
+	s.running.Wait()
+}
+
+// submit runs a request and waits for it. It reports false if the switch
+// closed first.
+func (s *Switch) submit(r *request) bool {
+	r.done = make(chan struct{})
+	select {
+	case s.requests <- r:
+	case <-s.closed:
+		return false
+	}
+	select {
+	case <-r.done:
+	case <-s.closed:
+	}
+	select {
+	case <-r.done:
+		return true
+	default:
+		return false
+	}
+}
+
+func (s *Switch) write(run func()) bool { return s.submit(&request{run: run}) }
+func (s *Switch) read(run func()) bool  { return s.submit(&request{run: run, reads: true}) }
+
+func (s *Switch) control() {
+	defer close(s.closed)
+	defer s.rules.Close()
+	ticker := time.NewTicker(store.Tick)
+	defer ticker.Stop()
+	always := make(chan struct{})
+	close(always)
+	var timersDue <-chan struct{} // always, or nil
+	for ticks := 0; ; {
+		select {
+		case r := <-s.requests:
+			s.serve(r)
+		case <-s.dataplane.PortChanges():
+			s.portsChanged, s.unpublished = true, true
+			s.writer.RefreshPorts()
+		case <-ticker.C:
+			ticks++
+			s.tidy(ticks%int(time.Second/store.Tick) == 0)
+			timersDue = always
+		case <-timersDue:
+			if !s.expire() {
+				timersDue = nil
+			}
+		case <-s.closing:
+			return
+		}
+		s.publish()
+	}
+}
+
+// serve runs a request and those queued behind it.
+func (s *Switch) serve(r *request) {
+	for began := time.Now(); ; r = <-s.requests {
+		if r.reads {
+			s.publish()
+			r.run()
+			close(r.done)
+		} else {
+			r.run()
+			s.waiting = append(s.waiting, r)
+		}
+		if len(s.requests) == 0 || time.Since(began) > maxBatchTime {
+			return
+		}
+	}
+}
+
+// publish shows workers what has been committed, then tells subscribers, then
+// lets the callers go.
+func (s *Switch) publish() {
+	if s.unpublished {
+		s.writer.Publish()
+	}
+	if s.unpublished || len(s.waiting) > 0 {
+		s.unpublished = false
+		s.summarize()
+		s.deliverRuleEvents()
+		s.deliverPortEvents()
+	}
+	for _, r := range s.waiting {
+		close(r.done)
+	}
+	clear(s.waiting)
+	s.waiting = s.waiting[:0]
+}
+
+// expire removes some of the rules that have timed out, and reports whether
+// more may have.
+func (s *Switch) expire() (more bool) {
+	more = s.rules.Expire(s.now(), timersPerStep, func(e *store.Entry) uint64 { return s.counts(e).Packets })
+	if expired := s.rules.Touched(); expired > 0 {
+		s.draft.totals.Expired += uint64(expired)
+		s.commit(cause{})
+	}
+	return more
+}
+
+// tidy runs once a tick. When a burst of changes has ended it returns their
+// garbage to the system, which an idle Go program would take minutes to do.
+func (s *Switch) tidy(reclaim bool) {
+	switch {
+	case s.recent >= busyTick:
+		s.burst += s.recent
+	case s.burst >= largeBurst:
+		s.writer.Sync()
+		s.writer.Reclaim()
+		s.running.Go(debug.FreeOSMemory)
+		fallthrough
+	default:
+		s.burst = 0
+	}
+	s.recent = 0
+	if reclaim {
+		s.writer.Reclaim()
+	}
+}

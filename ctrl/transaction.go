@@ -1,0 +1,146 @@
+package ctrl
+
+import (
+	"time"
+
+	"weir/ctrl/internal/store"
+	"weir/dataplane"
+	"weir/dataplane/flow"
+)
+
+// stage validates one change and makes it in the open transaction. After an
+// error the transaction must be rolled back.
+func (s *Switch) stage(change flow.Change, now time.Duration) error {
+	switch c := change.(type) {
+	case *flow.AddRule:
+		return s.addRule(&c.Rule, now)
+	case *flow.ModifyRules:
+		return s.modifyRules(c)
+	case *flow.DeleteRules:
+		return s.deleteRules(&c.Filter)
+	case *flow.AddGroup:
+		return s.groups.add(&c.Group, now)
+	case *flow.ModifyGroup:
+		return s.groups.modify(&c.Group)
+	case *flow.DeleteGroup:
+		return s.deleteGroup(c.ID)
+	case *flow.AddMeter:
+		return s.addMeter(&c.Meter, now)
+	case *flow.ModifyMeter:
+		return s.modifyMeter(&c.Meter)
+	case *flow.DeleteMeter:
+		return s.deleteMeter(c.ID)
+	case *flow.SetPort:
+		return s.setPort(c)
+	case *flow.SetTable:
+		return s.setTable(c)
+	}
+	return flow.Errorf(flow.UnknownInstruction, "%T is not a change", change)
+}
+
+// finish ends the open transaction, keeping it unless err is set.
+func (s *Switch) finish(err error, changes int, why cause) {
+	if err != nil {
+		s.draft.totals.Refused++
+		s.rollback()
+		return
+	}
+	s.draft.totals.Transactions++
+	s.draft.totals.Changes += uint64(changes)
+	s.commit(why)
+}
+
+func (s *Switch) rollback() {
+	s.recent += s.rules.Touched()
+	s.rules.Rollback()
+	s.groups.rollback(s.groups.put)
+	s.meters.rollback(s.meters.set)
+	clear(s.portConfigs)
+	s.misses = s.draft.misses
+}
+
+// commit hands the net effect of the open transaction to the dataplane.
+func (s *Switch) commit(why cause) {
+	s.recent += s.rules.Touched()
+	s.unpublished = true
+	s.groups.commit(s.commitGroup)
+	s.meters.commit(s.commitMeter)
+	s.commitSettings()
+	wanted := s.subscribers.load()
+	for effect := range s.rules.Effects() {
+		s.commitRule(effect)
+		if wanted.wants(effect) {
+			s.queueEvent(effect, why)
+		}
+	}
+	s.rules.Commit()
+}
+
+func (s *Switch) commitRule(effect store.Effect) {
+	e, rule := effect.Entry, &s.view.Rule
+	s.rules.Decode(e, 0, &s.view)
+	switch slot := dataplane.Slot(e.Slot); {
+	case effect.Kind == store.Transient:
+	case effect.Kind == store.Added:
+		e.Slot = uint32(s.writer.AddRule(rule))
+	case effect.Kind == store.Removed:
+		s.writer.RemoveRule(slot, rule)
+	case effect.Recounted: // new counters take over with the snapshot, so no packet is miscounted
+		s.rules.Recount(e, s.counts(e).Packets)
+		s.writer.RemoveRule(slot, rule)
+		e.Slot = uint32(s.writer.AddRule(rule))
+	default:
+		s.writer.UpdateRule(slot, rule)
+	}
+}
+
+func (s *Switch) counts(e *store.Entry) flow.Counts {
+	return s.writer.RuleCounts(dataplane.Slot(e.Slot))
+}
+
+// journalled is a map whose changes can be undone. Values are never altered in
+// place, and nil is absence.
+type journalled[K comparable, V any] struct {
+	current map[K]*V
+	before  map[K]*V // of each key that the open transaction has set
+}
+
+func newJournalled[K comparable, V any]() journalled[K, V] {
+	return journalled[K, V]{current: map[K]*V{}}
+}
+
+func (j *journalled[K, V]) set(key K, value *V) {
+	if _, saved := j.before[key]; !saved {
+		if j.before == nil {
+			j.before = map[K]*V{}
+		}
+		j.before[key] = j.current[key]
+	}
+	if value == nil {
+		delete(j.current, key)
+	} else {
+		j.current[key] = value
+	}
+}
+
+// commit calls changed for each key whose value is not what it was.
+func (j *journalled[K, V]) commit(changed func(key K, before, after *V)) {
+	for key, before := range j.before {
+		if after := j.current[key]; after != before {
+			changed(key, before, after)
+		}
+	}
+	j.before = nil
+}
+
+// rollback restores the earlier values through set, or a function that calls it.
+func (j *journalled[K, V]) rollback(set func(K, *V)) {
+	for key, before := range j.before {
+		set(key, before)
+	}
+	j.before = nil
+}
+
+// birth is shared by the versions of a group or meter, which tells one that was
+// modified from one that was deleted and added again.
+type birth struct{ at time.Duration }
