@@ -1,0 +1,94 @@
+// Package daemon is weir run: it puts the dataplane, the control thread and
+// their servers together from the flags, and takes them apart in reverse.
+//
+// Rules are loaded before the workers start, so no frame meets half a table.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+
+	"weir/ctrl"
+	"weir/ctrl/flowtext"
+	"weir/dataplane"
+	"weir/dataplane/flow"
+	"weir/lookup"
+)
+
+// Run runs a switch until ctx ends or its inputs do, then writes a summary to out.
+func Run(ctx context.Context, o Options, out, log io.Writer) error {
+	logger := slog.New(slog.NewTextHandler(log, nil))
+	config, err := o.dataplaneConfig(logger)
+	if err != nil {
+		return err
+	}
+	dpid, err := datapathID(o.DPID, config.Ports)
+	if err != nil {
+		return err
+	}
+	var flows *os.File
+	if o.Flows != "" { // before the ports, so that a mistyped name overwrites no capture file
+		if flows, err = os.Open(o.Flows); err != nil {
+			return fmt.Errorf("--flows: %w", err)
+		}
+		defer flows.Close()
+	}
+	config.HashSeed = dpid
+	dp, err := dataplane.New(config)
+	if err != nil {
+		return err
+	}
+	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
+	err = d.serve(ctx)
+	d.sw.Close()
+	closeErr := dp.Close()
+	if err == nil {
+		err = summarize(out, dp.Stats())
+	}
+	return errors.Join(err, closeErr)
+}
+
+type daemon struct {
+	Options
+	logger *slog.Logger
+	dpid   uint64
+	flows  *os.File // or nil
+	dp     *dataplane.Dataplane
+	sw     *ctrl.Switch
+}
+
+func (d *daemon) serve(ctx context.Context) error {
+	if err := d.loadRules(); err != nil {
+		return err
+	}
+	if err := d.dp.Start(); err != nil {
+		return err
+	}
+	d.logger.Info("switch is up", "dpid", fmt.Sprintf("%016x", d.dpid), "ports", len(d.Ports),
+		"cpus", d.dp.Config().CPUs, "rules", d.sw.Totals().Rules, "kernels", lookup.Kernels())
+	select {
+	case <-ctx.Done():
+	case <-d.dp.Drained():
+	}
+	return nil
+}
+
+func (d *daemon) loadRules() error {
+	if d.flows == nil {
+		learning := flow.Rule{Instructions: flow.Instructions{Apply: []flow.Action{flow.OutputTo(flow.PortNormal)}}}
+		return d.sw.Apply(&flow.AddRule{Rule: learning})
+	}
+	reader := flowtext.NewReader(d.flows, d.Flows, flowtext.WithPorts(d.sw.Ports()))
+	err := d.sw.ApplySeq(reader.Changes())
+	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok {
+		return reader.Locate(refused.Index, refused.Err)
+	}
+	if err == nil && d.sw.Totals().Rules == 0 {
+		d.logger.Warn("the flow file has no rules, so every frame will be dropped", "file", d.Flows)
+	}
+	return err
+}

@@ -1,0 +1,99 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"strconv"
+	"strings"
+
+	"weir/dataplane"
+	"weir/dataplane/flow"
+	"weir/dataplane/port"
+)
+
+// Options are the flags of weir run, as the user wrote them.
+type Options struct {
+	Ports        []string
+	Flows        string
+	CPUs         string
+	DPID         string
+	Metrics      string
+	Spin         bool
+	XDPMode      string
+	PacketInRate int
+}
+
+func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err error) {
+	c = dataplane.Config{Spin: o.Spin, PacketInRate: o.PacketInRate, ReserveCPUs: true, Logger: logger}
+	if len(o.Ports) == 0 {
+		return c, errors.New("no ports; give each with --port, as in: weir run --port eth0 --port eth1")
+	}
+	for _, text := range o.Ports {
+		spec, err := port.ParseSpec(text)
+		if err != nil {
+			return c, err
+		}
+		c.Ports = append(c.Ports, spec)
+	}
+	if o.PacketInRate < 1 {
+		return c, fmt.Errorf("--packet-in-rate %d: give at least 1", o.PacketInRate)
+	}
+	if err := c.Mode.UnmarshalText([]byte(o.XDPMode)); err != nil {
+		return c, fmt.Errorf("--xdp-mode: %w", err)
+	}
+	if c.CPUs, err = parseCPUs(o.CPUs); err != nil {
+		return c, err
+	}
+	return c, nil
+}
+
+// parseCPUs reads a list as the kernel and taskset write it.
+func parseCPUs(list string) (cpus []int, err error) {
+	if list == "" {
+		available := dataplane.AvailableCPUs()
+		return available[len(available)-1:], nil
+	}
+	for item := range strings.SplitSeq(list, ",") {
+		from, to, isRange := strings.Cut(strings.TrimSpace(item), "-")
+		if !isRange {
+			to = from
+		}
+		first, err1 := strconv.ParseUint(from, 10, 16)
+		last, err2 := strconv.ParseUint(to, 10, 16)
+		if err1 != nil || err2 != nil || last < first {
+			return nil, fmt.Errorf("--cpus: %.40q is not a CPU or a range; write a list such as 2,4-7", item)
+		}
+		if len(cpus)+int(last-first) >= dataplane.MaxWorkers {
+			return nil, fmt.Errorf("--cpus: more than the limit of %d workers", dataplane.MaxWorkers)
+		}
+		for cpu := first; cpu <= last; cpu++ {
+			cpus = append(cpus, int(cpu))
+		}
+	}
+	return cpus, nil
+}
+
+// datapathID reads --dpid. Without one it takes the first interface's address,
+// which a restart does not change, or else a random ID.
+func datapathID(text string, ports []port.Spec) (uint64, error) {
+	if text != "" {
+		digits := strings.ReplaceAll(strings.TrimPrefix(strings.ToLower(text), "0x"), ":", "")
+		id, err := strconv.ParseUint(digits, 16, 64)
+		if err != nil {
+			return 0, fmt.Errorf("--dpid: %.40q is not a number of up to 16 hexadecimal digits", text)
+		}
+		return id, nil
+	}
+	for _, spec := range ports {
+		if spec.Kind != port.Interface {
+			continue
+		}
+		if link, err := net.InterfaceByName(spec.Name); err == nil && len(link.HardwareAddr) == 6 {
+			return flow.ValueOf(link.HardwareAddr).Lo, nil
+		}
+	}
+	return rand.Uint64() >> 16, nil
+}

@@ -1,0 +1,37 @@
+package daemon
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"weir/dataplane"
+)
+
+// summarize writes what each port carried and why frames were dropped.
+func summarize(out io.Writer, stats dataplane.Stats) error {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "port\tname\treceived\tbytes\tsent\tbytes")
+	var kernelDrops uint64
+	for _, p := range stats.Ports {
+		fmt.Fprintf(table, "%d\t%s\t%d\t%d\t%d\t%d\n", p.Number, p.Name, p.Received.Packets, p.Received.Bytes, p.Sent.Packets, p.Sent.Bytes)
+		kernelDrops += p.Kernel.RxDropped + p.Kernel.RxRingFull
+	}
+	var drops []string
+	for _, reason := range slices.Sorted(maps.Keys(stats.Drops)) {
+		if n := stats.Drops[reason]; n > 0 {
+			drops = append(drops, fmt.Sprintf("%s %d", reason, n))
+		}
+	}
+	if kernelDrops > 0 {
+		drops = append(drops, fmt.Sprintf("by the kernel %d", kernelDrops))
+	}
+	if drops == nil {
+		drops = []string{"none"}
+	}
+	fmt.Fprintln(table, "dropped:", strings.Join(drops, ", "))
+	return table.Flush()
+}

@@ -1,0 +1,35 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"weir/cmd/weir/internal/daemon"
+	"weir/dataplane"
+)
+
+func runCommand() *cobra.Command {
+	var o daemon.Options
+	cmd := &cobra.Command{
+		Use:   "run --port [N=]SPEC ...",
+		Short: "Run the switch",
+		Long: `Run the switch until it is signalled, or until its only inputs, finite capture
+files, have been forwarded. With no flows and no controller it is a learning switch.`,
+		Example: `  weir run --port eth0 --port eth1
+  weir run --port pcap:in=in.pcap --port pcap:out=out.pcap --flows rules.flows`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return daemon.Run(cmd.Context(), o, cmd.OutOrStdout(), cmd.ErrOrStderr())
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringArrayVar(&o.Ports, "port", nil, "a port, as `[N=]SPEC`: an interface, pcap:in=FILE[,loop][,out=FILE], pcap:out=FILE, null or loopback (repeatable)")
+	flags.StringVar(&o.Flows, "flows", "", "load rules, groups and meters from `FILE`, in ovs-ofctl syntax")
+	flags.StringVar(&o.CPUs, "cpus", "", "run a worker on each CPU of `LIST`, such as 2,4-7 (default: one, on the last CPU)")
+	flags.StringVar(&o.DPID, "dpid", "", "the datapath ID, in `HEX` (default: from the first interface's MAC address)")
+	flags.StringVar(&o.Metrics, "metrics", "", "serve /metrics and /healthz on `ADDR`, such as 127.0.0.1:9090")
+	flags.BoolVar(&o.Spin, "spin", false, "keep polling when idle, instead of sleeping")
+	flags.StringVar(&o.XDPMode, "xdp-mode", "auto", "force an AF_XDP `MODE`: zero-copy, native or generic")
+	flags.IntVar(&o.PacketInRate, "packet-in-rate", dataplane.DefaultPacketInRate, "send controllers at most `N` frames a second")
+	return cmd
+}
