@@ -42,7 +42,6 @@ const (
 	BadQueuePort    flow.Code = 9<<16 | 0
 	BadQueue        flow.Code = 9<<16 | 1
 	BadConfigFlags  flow.Code = 10<<16 | 0
-	BadConfigLength flow.Code = 10<<16 | 1
 	StaleRole       flow.Code = 11<<16 | 0
 	BadRole         flow.Code = 11<<16 | 2
 	BadMeterCommand flow.Code = 12<<16 | 4

@@ -1,0 +1,187 @@
+// Package agent makes a switch answer OpenFlow 1.3 and 1.4.
+//
+// Each connection has three goroutines joined by two bounded queues. The reader
+// splits the stream and answers echoes, the handler runs requests in order, and
+// the writer sends. Only the handler ever waits for the control goroutine, and
+// it returns from a change after the publish, so a barrier needs no work. Events
+// are queued without waiting: a peer that falls behind loses packet-ins, has
+// its monitors paused, and in the end is disconnected. Nothing that one peer
+// does can make another wait for it.
+package agent
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"weir/ctrl"
+	"weir/ctrl/target"
+)
+
+// DefaultProbe is what a zero Config.Probe means.
+const DefaultProbe = 5 * time.Second
+
+// Config says whom an agent talks to, and how.
+type Config struct {
+	DatapathID  uint64
+	Software    string // the version that the switch reports
+	Controllers []target.Target
+	Listeners   []target.Target
+	// DefaultSocket also listens on target.DefaultSocket, or warns if it cannot.
+	DefaultSocket bool
+	TLS           *tls.Config // from target.Credentials
+	// Standalone makes the switch a learning switch while none of Controllers
+	// is connected. Otherwise its rules go on as they are.
+	Standalone bool
+	Probe      time.Duration // of silence from a controller before an echo request
+	Logger     *slog.Logger
+}
+
+// limits bound what peers can make the agent hold. Sizes are in bytes.
+type limits struct {
+	connections   int // on one listener
+	bundles       int // open on one connection
+	bundleBytes   int // on one connection
+	allBundles    int
+	bundleIdle    time.Duration
+	eventBytes    int // unsent on one connection
+	allEvents     int
+	monitors      int // on one connection
+	monitorBytes  int // unsent before monitors pause
+	fallbackDelay time.Duration
+}
+
+var defaultLimits = limits{
+	connections: 64,
+	bundles:     16, bundleBytes: 384 << 20, allBundles: 1 << 30, bundleIdle: time.Minute,
+	eventBytes: 128 << 20, allEvents: 512 << 20,
+	monitors: 64, monitorBytes: 4 << 20,
+	fallbackDelay: time.Second,
+}
+
+// assuredBytes is how much of a shared limit each connection may use however
+// much the others hold.
+const assuredBytes = 1 << 20
+
+// Agent serves one switch to its controllers and clients.
+type Agent struct {
+	sw        *ctrl.Switch
+	config    Config
+	limits    limits
+	listeners []net.Listener
+	ctx       context.Context
+	stop      context.CancelFunc
+	running   sync.WaitGroup
+
+	peersLock sync.Mutex              // for changing peers
+	peers     atomic.Pointer[[]*peer] // those past their hello; copied on write
+	election  election
+	fallback  fallback
+
+	settingsLock sync.Mutex // for reading and then setting the switch's settings
+
+	warnings                *rate.Limiter
+	bundleBytes, eventBytes atomic.Int64 // held for all peers
+
+	refused, packetInsSent, packetInsDropped atomic.Uint64
+}
+
+// Start opens the listeners and begins to connect to the controllers.
+func Start(sw *ctrl.Switch, config Config) (*Agent, error) { return start(sw, config, defaultLimits) }
+
+func start(sw *ctrl.Switch, config Config, limits limits) (*Agent, error) {
+	if config.Probe < 0 {
+		return nil, fmt.Errorf("the probe interval cannot be negative, as %v is", config.Probe)
+	}
+	for _, t := range slices.Concat(config.Controllers, config.Listeners) {
+		if err := t.Check(config.TLS); err != nil {
+			return nil, err
+		}
+	}
+	config.Probe = cmp.Or(config.Probe, DefaultProbe)
+	config.Logger = cmp.Or(config.Logger, slog.Default())
+	a := &Agent{
+		sw: sw, config: config, limits: limits,
+		warnings: rate.NewLimiter(1, 20),
+	}
+	a.peers.Store(new([]*peer))
+	a.ctx, a.stop = context.WithCancel(context.Background())
+	if err := a.listen(); err != nil {
+		a.Close()
+		return nil, err
+	}
+	context.AfterFunc(a.ctx, sw.Subscribe(ctrl.Handlers{PacketIn: a.packetIn, PortChanged: a.portChanged, RuleRemoved: a.ruleRemoved}))
+	a.countControllers(0)
+	for _, listener := range a.listeners {
+		a.running.Go(func() { a.accept(listener) })
+	}
+	for _, t := range config.Controllers {
+		a.running.Go(func() { a.stayConnected(t) })
+	}
+	return a, nil
+}
+
+// Close ends every connection and removes the socket files. Call it before
+// closing the switch.
+func (a *Agent) Close() {
+	a.stop()
+	for _, listener := range a.listeners {
+		listener.Close()
+	}
+	a.running.Wait()
+}
+
+// Addrs returns the addresses on which the agent listens.
+func (a *Agent) Addrs() []net.Addr {
+	addrs := make([]net.Addr, len(a.listeners))
+	for i, listener := range a.listeners {
+		addrs[i] = listener.Addr()
+	}
+	return addrs
+}
+
+// Stats are an agent's counters.
+type Stats struct {
+	Connections      int    // open now, controllers included
+	Controllers      int    // of Config.Controllers, connected now
+	Refused          uint64 // requests answered with an error
+	PacketIns        uint64 // queued, once for each receiver
+	PacketInsDropped uint64 // once for each receiver whose queue was full
+}
+
+// Stats is safe from any goroutine and never waits.
+func (a *Agent) Stats() Stats {
+	stats := Stats{
+		Refused: a.refused.Load(), PacketIns: a.packetInsSent.Load(),
+		PacketInsDropped: a.packetInsDropped.Load(),
+	}
+	for _, p := range *a.peers.Load() {
+		stats.Connections++
+		if p.controller {
+			stats.Controllers++
+		}
+	}
+	return stats
+}
+
+func (a *Agent) editPeers(edit func([]*peer) []*peer) {
+	a.peersLock.Lock()
+	defer a.peersLock.Unlock()
+	a.peers.Store(new(edit(slices.Clone(*a.peers.Load()))))
+}
+
+// warn logs what a peer can cause, at a rate that no peer can raise.
+func (a *Agent) warn(message string, args ...any) {
+	if a.warnings.Allow() {
+		a.config.Logger.Warn(message, args...)
+	}
+}

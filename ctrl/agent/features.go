@@ -1,0 +1,66 @@
+package agent
+
+import (
+	"fmt"
+	"math"
+
+	"weir/ctrl"
+	"weir/ctrl/internal/openflow"
+	"weir/dataplane/flow"
+)
+
+// allActions has a bit for output and for each type from copy-TTL-out to pop-PBB
+// but the two that OpenFlow has retired.
+const allActions = 1<<flow.Output | 1<<flow.CopyTTLOut | 1<<flow.CopyTTLIn | (2<<flow.PopPBB - 1<<flow.SetMPLSTTL)
+
+func (a *Agent) features() *openflow.Features {
+	return &openflow.Features{
+		DatapathID: a.config.DatapathID, Tables: flow.Tables,
+		Capabilities: openflow.CapableFlowStats | openflow.CapableTableStats | openflow.CapablePortStats | openflow.CapableGroupStats,
+	}
+}
+
+func (a *Agent) description() *openflow.Desc {
+	return &openflow.Desc{
+		Manufacturer: "weir", Hardware: "AF_XDP software switch", Software: a.config.Software,
+		Serial: "None", Datapath: fmt.Sprintf("%016x", a.config.DatapathID),
+	}
+}
+
+func groupFeatures() *openflow.GroupFeatures {
+	const weights, liveness, chaining, loopChecks = 1, 2, 4, 8
+	features := &openflow.GroupFeatures{Capabilities: weights | liveness | chaining | loopChecks}
+	for kind := range flow.GroupFailover + 1 {
+		features.Types |= 1 << kind
+		features.MaxGroups[kind], features.Actions[kind] = flow.MaxGroups, allActions
+	}
+	return features
+}
+
+func meterFeatures() *openflow.MeterFeatures {
+	return &openflow.MeterFeatures{
+		MaxMeters: flow.MaxMeters, MaxBands: flow.MaxBands, BandTypes: 1<<flow.BandDrop | 1<<flow.BandRemark,
+		Flags: uint32(flow.MeterKbps | flow.MeterPktps | flow.MeterBurst | flow.MeterStatistics),
+	}
+}
+
+func tableFeatures(table ctrl.Table) *openflow.TableFeatures {
+	features := &openflow.TableFeatures{
+		Table: table.Table, MaxRules: uint32(table.Size), MetadataMatch: math.MaxUint64, MetadataWrite: math.MaxUint64,
+		Instructions: 1<<openflow.InstructionMetadata | 1<<openflow.InstructionWrite | 1<<openflow.InstructionApply |
+			1<<openflow.InstructionClear | 1<<openflow.InstructionMeter,
+		Loop: true, WriteActions: allActions, ApplyActions: allActions,
+	}
+	for next := table.Table + 1; next < flow.Tables; next++ {
+		features.Instructions |= 1 << openflow.InstructionGoto
+		features.NextTables = append(features.NextTables, next)
+	}
+	for f := range flow.Fields() {
+		features.Match |= 1 << f
+		if f.Writable() {
+			features.ApplyFields |= 1 << f
+		}
+	}
+	features.Masked, features.Wildcards, features.WriteFields = features.Match, features.Match, features.ApplyFields
+	return features
+}

@@ -1,0 +1,147 @@
+package agent
+
+import (
+	"slices"
+
+	"weir/ctrl/internal/openflow"
+	"weir/dataplane/flow"
+)
+
+// listing is a multipart reply that stops at its first error.
+type listing struct {
+	writer *openflow.ReplyWriter
+	err    error
+}
+
+func (p *peer) newListing(xid uint32, kind openflow.Kind) *listing {
+	return &listing{writer: openflow.NewReplyWriter(p.version, xid, kind, p.send)}
+}
+
+// add waits while the peer is behind, and reports whether to go on.
+func (l *listing) add(e openflow.Entry) bool {
+	if l.err == nil {
+		l.err = l.writer.Add(e)
+	}
+	return l.err == nil
+}
+
+func (l *listing) close() error {
+	if l.err != nil {
+		return l.err
+	}
+	return l.writer.Close()
+}
+
+func (p *peer) multipart(xid uint32, m *openflow.MultipartRequest) error {
+	switch {
+	case m.Kind == openflow.KindExperimenter:
+		return m.Experimenter.Refusal(p.version)
+	case m.Kind == openflow.KindFlowMonitor:
+		return p.changeMonitors(xid, m)
+	case m.Kind == openflow.KindTableFeatures && len(m.Tables) > 0:
+		if err := p.mayWrite(); err != nil {
+			return err
+		}
+		return flow.Errorf(openflow.FixedTables, "the tables' features cannot be changed")
+	case m.More:
+		return flow.Errorf(openflow.MultipartOverflow, "a request of type %d must fit one message", m.Kind)
+	}
+	if err := p.agent.checkSubject(m); err != nil {
+		return err
+	}
+	l := p.newListing(xid, m.Kind)
+	p.agent.list(l, m)
+	return l.close()
+}
+
+// checkSubject refuses a request about what cannot exist.
+func (a *Agent) checkSubject(m *openflow.MultipartRequest) error {
+	switch m.Kind {
+	case openflow.KindFlow, openflow.KindAggregate:
+		return checkFilter(&m.Filter, flow.BadRequestTable)
+	case openflow.KindPortStats:
+		return a.checkPort(m.ID, flow.BadRequestPort)
+	case openflow.KindQueueStats, openflow.KindQueueDesc:
+		if err := a.checkPort(m.ID, openflow.BadQueuePort); err != nil || m.Queue == openflow.AllQueues {
+			return err
+		}
+		return flow.Errorf(openflow.BadQueue, "there is no queue %d: ports have no queues to configure", m.Queue)
+	}
+	return nil
+}
+
+func checkFilter(f *flow.Filter, badTable flow.Code) error {
+	if f.Table >= flow.Tables && f.Table != flow.AllTables {
+		return flow.Errorf(badTable, "table %d is outside 0 to %d", f.Table, flow.Tables-1)
+	}
+	return f.Match.Validate()
+}
+
+func (a *Agent) checkPort(number uint32, code flow.Code) error {
+	if number != flow.PortAny && !slices.ContainsFunc(a.sw.Ports(), func(p flow.Port) bool { return p.Number == number }) {
+		return flow.Errorf(code, "port %d does not exist", number)
+	}
+	return nil
+}
+
+func (a *Agent) list(l *listing, m *openflow.MultipartRequest) {
+	switch m.Kind {
+	case openflow.KindDesc:
+		l.add(a.description())
+	case openflow.KindFlow:
+		var entry openflow.RuleStats
+		for r := range a.sw.Rules(m.Filter) {
+			if entry.RuleStats = *r; !l.add(&entry) {
+				return
+			}
+		}
+	case openflow.KindAggregate:
+		counts, rules := a.sw.Aggregate(m.Filter)
+		l.add(&openflow.Aggregate{Counts: counts, Rules: uint32(rules)})
+	case openflow.KindTable, openflow.KindTableDesc, openflow.KindTableFeatures:
+		a.listTables(l, m.Kind)
+	case openflow.KindPortStats:
+		for _, stats := range a.sw.PortStats() {
+			if m.ID == flow.PortAny || m.ID == stats.Number {
+				l.add((*openflow.PortStats)(&stats))
+			}
+		}
+	case openflow.KindPortDesc:
+		for _, port := range a.sw.Ports() {
+			l.add((*openflow.PortDesc)(&port))
+		}
+	case openflow.KindGroupStats:
+		for _, g := range a.sw.Groups(m.ID) {
+			l.add((*openflow.GroupStats)(&g))
+		}
+	case openflow.KindGroupDesc:
+		for _, g := range a.sw.Groups(flow.AllGroups) {
+			l.add(&openflow.GroupDesc{Group: g.Group})
+		}
+	case openflow.KindGroupFeatures:
+		l.add(groupFeatures())
+	case openflow.KindMeterStats:
+		for _, meter := range a.sw.Meters(m.ID) {
+			l.add((*openflow.MeterStats)(&meter))
+		}
+	case openflow.KindMeterConfig:
+		for _, meter := range a.sw.Meters(m.ID) {
+			l.add((*openflow.MeterConfig)(&meter.Meter))
+		}
+	case openflow.KindMeterFeatures:
+		l.add(meterFeatures())
+	}
+}
+
+func (a *Agent) listTables(l *listing, kind openflow.Kind) {
+	for _, table := range a.sw.Tables() {
+		switch kind {
+		case openflow.KindTable:
+			l.add((*openflow.TableStats)(&table.TableStats))
+		case openflow.KindTableDesc:
+			l.add(&openflow.TableDesc{Table: table.Table})
+		default:
+			l.add(tableFeatures(table))
+		}
+	}
+}
