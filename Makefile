@@ -19,3 +19,5 @@ $(TOOLS)/golangci-lint-$(GOLANGCI_LINT):
 
 clean:
 	rm -rf bin
+
+include perf/perf.mk

@@ -1,0 +1,190 @@
+// Compare measures weir beside Open vSwitch and DPDK's ACL library, from
+// Debian's packages, and writes a Markdown table and JSON. It needs root.
+//
+// Every switch is a process in a namespace of its own, with one worker on the
+// last CPU and all else on the first. Each gets the same files from "weir bench
+// --export", and is loaded and read through OpenFlow by the same code.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"weir/dataplane"
+)
+
+// settings are the command line, and where things run.
+type settings struct {
+	weir, out         string
+	rows, classBench  []string
+	contenders        []string
+	warm, duration    time.Duration
+	worker, elsewhere int    // CPUs
+	scratch           string // a directory
+}
+
+// row is one line of the comparison.
+type row struct {
+	name     string
+	workload []string      // arguments of weir bench
+	peerWarm time.Duration // Open vSwitch lets its flow cache grow only slowly
+	churn    int
+	veth     bool
+	weirOnly bool
+}
+
+var builtInRows = []row{
+	{name: "wire", workload: []string{"wire"}, peerWarm: 6 * time.Second},
+	{name: "pipeline-1k", workload: []string{"pipeline", "--flow-count=1000"}, peerWarm: 6 * time.Second},
+	{name: "pipeline", workload: []string{"pipeline"}, peerWarm: 30 * time.Second},
+	{name: "churn", workload: []string{"pipeline"}, peerWarm: 30 * time.Second, churn: 10_000},
+	{name: "exact", workload: []string{"exact"}, peerWarm: time.Minute},
+	{name: "million", workload: []string{"exact", "--rules=1000000"}, weirOnly: true},
+	{name: "routes", workload: []string{"routes"}, peerWarm: 30 * time.Second},
+	{name: "acl", workload: []string{"acl"}, peerWarm: time.Minute},
+	{name: "veth", workload: []string{"wire"}, peerWarm: 6 * time.Second, veth: true},
+}
+
+// The contenders.
+const (
+	weir     = "weir"
+	ovs      = "ovs"
+	ovsTuned = "ovs-tuned"
+	dpdkACL  = "dpdk-acl"
+)
+
+var allContenders = []string{weir, ovs, ovsTuned, dpdkACL}
+
+func main() {
+	var s settings
+	pflag.StringVar(&s.weir, "weir", "bin/weir", "the `BINARY` to measure")
+	pflag.StringVar(&s.out, "out", "bin/compare", "write compare.md and compare.json into `DIR`")
+	pflag.StringSliceVar(&s.rows, "rows", nil, "measure only these built-in `ROWS`, or none: "+strings.Join(rowNames(), ","))
+	pflag.StringSliceVar(&s.classBench, "classbench", nil, "add a row for each of these ClassBench `FILES`")
+	pflag.StringSliceVar(&s.contenders, "contenders", allContenders, "measure only these")
+	pflag.DurationVar(&s.warm, "warm", 0, "warm up for this long (default: 2s for weir, 6s to 1m for Open vSwitch)")
+	pflag.DurationVar(&s.duration, "duration", 6*time.Second, "measure for this long")
+	pflag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := s.run(ctx)
+	if stop(); err != nil {
+		fmt.Fprintln(os.Stderr, "compare:", err)
+		os.Exit(1)
+	}
+}
+
+func rowNames() (names []string) {
+	for _, r := range builtInRows {
+		names = append(names, r.name)
+	}
+	return names
+}
+
+func (s *settings) chosenRows() (rows []row, _ error) {
+	for _, name := range s.rows {
+		if name != "none" && !slices.Contains(rowNames(), name) {
+			return nil, fmt.Errorf("there is no row %q; choose from %s", name, strings.Join(rowNames(), ", "))
+		}
+	}
+	for _, r := range builtInRows {
+		if len(s.rows) == 0 || slices.Contains(s.rows, r.name) {
+			rows = append(rows, r)
+		}
+	}
+	for _, path := range s.classBench {
+		if _, err := os.Stat(path); err != nil {
+			return nil, err
+		}
+		rows = append(rows, row{name: filepath.Base(path), workload: []string{"--classbench", path}, peerWarm: time.Minute})
+	}
+	return rows, nil
+}
+
+// check finds what is missing before the first measurement.
+func (s *settings) check() error {
+	cpus := dataplane.AvailableCPUs()
+	if len(cpus) < 2 || os.Geteuid() != 0 {
+		return errors.New("a comparison needs root and two CPUs")
+	}
+	s.elsewhere, s.worker = cpus[0], cpus[len(cpus)-1]
+	needs := map[string][]string{weir: nil, ovs: {ovsKernelBuild, ovsDPDKBuild}, ovsTuned: {ovsKernelBuild, ovsDPDKBuild}, dpdkACL: {testACL}}
+	for _, name := range s.contenders {
+		programs, known := needs[name]
+		if !known {
+			return fmt.Errorf("there is no contender %q; choose from %s", name, strings.Join(allContenders, ", "))
+		}
+		for _, program := range programs {
+			if _, err := os.Stat(program); err != nil {
+				return fmt.Errorf("%w; run: apt-get install openvswitch-switch openvswitch-switch-dpdk dpdk dpdk-dev && sysctl -w vm.nr_hugepages=1024", err)
+			}
+		}
+	}
+	return os.MkdirAll(s.out, 0o777)
+}
+
+// run goes on after a contender fails, and saves the results after every row.
+func (s *settings) run(ctx context.Context) (failures error) {
+	rows, err := s.chosenRows()
+	if err = errors.Join(err, s.check()); err != nil {
+		return err
+	}
+	if s.scratch, err = os.MkdirTemp("", "compare"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(s.scratch)
+	report := report{Versions: s.versions(ctx), Seconds: s.duration.Seconds()}
+	for _, r := range rows {
+		results, err := s.measureRow(ctx, r)
+		if ctx.Err() != nil {
+			return errors.New("interrupted")
+		}
+		failures, report.Rows = errors.Join(failures, err), append(report.Rows, rowResults{r.name, results})
+		encoded, err := json.MarshalIndent(report, "", "  ")
+		if err = errors.Join(err, os.WriteFile(filepath.Join(s.out, "compare.json"), encoded, 0o666),
+			os.WriteFile(filepath.Join(s.out, "compare.md"), []byte(report.markdown()), 0o666)); err != nil {
+			return err
+		}
+	}
+	fmt.Print(report.markdown())
+	return failures
+}
+
+func (s *settings) measureRow(ctx context.Context, r row) (results map[string]result, failures error) {
+	exported, err := output(ctx, nil, slices.Concat([]string{s.weir, "bench", "--export", s.scratch}, r.workload)...)
+	if err != nil {
+		return nil, err
+	}
+	files := strings.TrimSpace(exported)
+	defer os.RemoveAll(files)
+	_, noFilters := os.Stat(filepath.Join(files, "filters"))
+	results = map[string]result{}
+	for _, name := range s.contenders {
+		if name != weir && r.weirOnly || name == dpdkACL && noFilters != nil {
+			continue
+		}
+		fmt.Fprintf(os.Stderr, "%s, %s: ", r.name, name)
+		var got result
+		if name == dpdkACL {
+			got, err = s.measureACL(ctx, files)
+		} else {
+			got, err = s.measureSwitch(ctx, name, r, files)
+		}
+		if err != nil {
+			got, failures = result{Error: err.Error()}, errors.Join(failures, fmt.Errorf("%s, %s: %w", r.name, name, err))
+		}
+		fmt.Fprintln(os.Stderr, got.cell())
+		results[name] = got
+	}
+	return results, failures
+}

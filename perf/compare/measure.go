@@ -1,0 +1,208 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"weir/bench"
+	"weir/ctrl/client"
+	"weir/ctrl/flowtext"
+	"weir/ctrl/target"
+	"weir/dataplane/flow"
+)
+
+// result is one contender's figures for one row.
+type result struct {
+	Mpps          float64   `json:"mpps"`
+	Intervals     []float64 `json:"intervals_mpps,omitempty"` // Mpps is their median
+	FirstSecond   float64   `json:"first_second_mpps,omitempty"`
+	Offered       float64   `json:"offered_mpps,omitempty"`
+	Port3Share    float64   `json:"port3_share,omitempty"`
+	Rules         int       `json:"rules,omitempty"`
+	LoadSeconds   float64   `json:"load_seconds,omitempty"`
+	WarmSeconds   float64   `json:"warm_seconds,omitempty"`
+	ChurnMade     float64   `json:"churn_made,omitempty"`
+	ResidentBytes int64     `json:"resident_bytes,omitempty"`
+	Method        string    `json:"method,omitempty"`
+	Error         string    `json:"error,omitempty"`
+}
+
+func (s *settings) measureSwitch(ctx context.Context, name string, r row, files string) (got result, err error) {
+	l, err := s.newLab(r.veth)
+	if err != nil {
+		return got, err
+	}
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("%w (its log ends: %s)", err, l.log())
+		}
+		err = errors.Join(err, l.close())
+	}()
+	var capture, socket string
+	if !r.veth {
+		capture = filepath.Join(files, "traffic.pcap")
+	}
+	warm := cmp.Or(s.warm, r.peerWarm)
+	if name == weir {
+		warm = cmp.Or(s.warm, 2*time.Second)
+		socket, err = s.startWeir(ctx, l, capture)
+	} else {
+		socket, err = s.startOVS(ctx, l, capture, name == ovsTuned)
+	}
+	if err != nil {
+		return got, err
+	}
+	if got, err = load(ctx, socket, filepath.Join(files, "flows")); err != nil {
+		return got, err
+	}
+	got.WarmSeconds = warm.Seconds()
+	stopChurn := churn(ctx, socket, r.churn)
+	if r.veth {
+		err = s.overVeth(ctx, l, r, warm, &got)
+	} else {
+		err = s.inMemory(ctx, socket, warm, &got)
+	}
+	var churnErr, memoryErr error
+	got.ChurnMade, churnErr = stopChurn()
+	got.ResidentBytes, memoryErr = l.residentBytes()
+	return got, errors.Join(err, churnErr, memoryErr)
+}
+
+// connect makes a connection for each job, since a switch may drop an idle one.
+func connect(ctx context.Context, socket string, job func(*client.Client) error) error {
+	to, err := target.Parse("unix:" + socket)
+	if err != nil {
+		return err
+	}
+	c, err := client.Dial(ctx, to, client.Options{Timeout: 5 * time.Minute})
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	return job(c)
+}
+
+func load(ctx context.Context, socket, path string) (got result, _ error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return got, err
+	}
+	defer file.Close()
+	err = connect(ctx, socket, func(c *client.Client) error {
+		began := time.Now()
+		if err := c.ApplySeq(flowtext.NewReader(file, path).Changes()); err != nil {
+			return err
+		}
+		got.LoadSeconds = time.Since(began).Seconds()
+		tables, err := c.Tables()
+		for _, table := range tables {
+			got.Rules += int(table.Rules)
+		}
+		return err
+	})
+	return got, err
+}
+
+// tally is what ports 2 and 3 had sent at one time.
+type tally struct {
+	at          time.Time
+	both, third float64
+}
+
+func tallyAfter(ctx context.Context, socket string, wait time.Duration) (t tally, _ error) {
+	select {
+	case <-time.After(wait):
+	case <-ctx.Done():
+	}
+	err := connect(ctx, socket, func(c *client.Client) error {
+		ports, err := c.PortStats()
+		t.at = time.Now()
+		for _, p := range ports {
+			if p.Number == 2 || p.Number == 3 {
+				t.both += float64(p.Sent.Packets)
+			}
+			if p.Number == 3 {
+				t.third = float64(p.Sent.Packets)
+			}
+		}
+		return err
+	})
+	return t, err
+}
+
+func mpps(from, to tally) float64 { return (to.both - from.both) / to.at.Sub(from.at).Seconds() / 1e6 }
+
+func (s *settings) inMemory(ctx context.Context, socket string, warm time.Duration, got *result) error {
+	const intervals, warming = 5, 2
+	waits := append([]time.Duration{0, time.Second, warm - time.Second}, slices.Repeat([]time.Duration{s.duration / intervals}, intervals)...)
+	tallies := make([]tally, len(waits))
+	for i, wait := range waits {
+		var err error
+		if tallies[i], err = tallyAfter(ctx, socket, wait); err != nil {
+			return err
+		}
+		if i > warming {
+			got.Intervals = append(got.Intervals, mpps(tallies[i-1], tallies[i]))
+		}
+	}
+	first, last := tallies[warming], tallies[len(tallies)-1]
+	if last.both == 0 {
+		return errors.New("it forwarded nothing")
+	}
+	got.Mpps, got.FirstSecond = slices.Sorted(slices.Values(got.Intervals))[intervals/2], mpps(tallies[0], tallies[1])
+	got.Port3Share = (last.third - first.third) / max(last.both-first.both, 1)
+	return nil
+}
+
+// overVeth has weir's generator offer all that it can, and check what comes back.
+func (s *settings) overVeth(ctx context.Context, l *lab, r row, warm time.Duration, got *result) error {
+	words := []string{s.weir, "bench", "--tx", generator, "--rx", sink, "--flat-out", "--json=-", "--warm", warm.String(), "--duration", s.duration.String()}
+	text, err := output(ctx, l, pinned(l.cpu, append(words, r.workload...)...)...)
+	var report bench.Report
+	if err = cmp.Or(err, json.Unmarshal([]byte(text), &report)); err != nil {
+		return err
+	}
+	got.Mpps, got.Offered = report.Results[0].Wire.ForwardedMpps, report.Results[0].Wire.OfferedMpps
+	return nil
+}
+
+// churn adds and removes top-priority rules for sources that send nothing, in
+// bundles of ten. The function that it returns stops it, and gives the changes
+// a second that the switch acknowledged.
+func churn(ctx context.Context, socket string, rate int) (stop func() (float64, error)) {
+	if rate == 0 {
+		return func() (float64, error) { return 0, nil }
+	}
+	const pairs, kept = 5, 500
+	source := func(n int) flow.Match {
+		return flow.NewMatch(flow.Exact(flow.EthType, flow.EtherIPv4), flow.Exact(flow.IPv4Src, 0xf1000000|uint64(n)&0xffffff))
+	}
+	running, cancel := context.WithCancel(ctx)
+	began, made, ended := time.Now(), 0, make(chan error, 1)
+	go func() {
+		ended <- connect(ctx, socket, func(c *client.Client) (err error) {
+			for ; err == nil && running.Err() == nil; made += 2 * pairs {
+				time.Sleep(time.Duration(made)*time.Second/time.Duration(rate) - time.Since(began))
+				var changes []flow.Change
+				for n := made / 2; n < made/2+pairs; n++ {
+					changes = append(changes, &flow.AddRule{Rule: flow.Rule{Priority: 0xffff, Match: source(n + kept)}},
+						&flow.DeleteRules{Filter: flow.Filter{Strict: true, Priority: 0xffff, Match: source(n)}})
+				}
+				err = c.Apply(changes...)
+			}
+			return err
+		})
+	}()
+	return func() (float64, error) {
+		cancel()
+		err := <-ended
+		return float64(made) / time.Since(began).Seconds(), err
+	}
+}
