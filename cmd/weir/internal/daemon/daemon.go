@@ -13,6 +13,7 @@ import (
 	"os"
 
 	"weir/ctrl"
+	"weir/ctrl/agent"
 	"weir/ctrl/flowtext"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -30,6 +31,11 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	if err != nil {
 		return err
 	}
+	openFlow, err := o.OpenFlow.agentConfig()
+	if err != nil {
+		return err
+	}
+	openFlow.DatapathID, openFlow.Logger = dpid, logger
 	var flows *os.File
 	if o.Flows != "" { // before the ports, so that a mistyped name overwrites no capture file
 		if flows, err = os.Open(o.Flows); err != nil {
@@ -43,7 +49,7 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 		return err
 	}
 	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
-	err = d.serve(ctx)
+	err = d.serve(ctx, openFlow)
 	d.sw.Close()
 	closeErr := dp.Close()
 	if err == nil {
@@ -61,13 +67,18 @@ type daemon struct {
 	sw     *ctrl.Switch
 }
 
-func (d *daemon) serve(ctx context.Context) error {
+func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
 	if err := d.loadRules(); err != nil {
 		return err
 	}
 	if err := d.dp.Start(); err != nil {
 		return err
 	}
+	a, err := agent.Start(d.sw, openFlow) // after the ports, since scripts wait for its socket
+	if err != nil {
+		return err
+	}
+	defer a.Close()
 	d.logger.Info("switch is up", "dpid", fmt.Sprintf("%016x", d.dpid), "ports", len(d.Ports),
 		"cpus", d.dp.Config().CPUs, "rules", d.sw.Totals().Rules, "kernels", lookup.Kernels())
 	select {
@@ -79,6 +90,9 @@ func (d *daemon) serve(ctx context.Context) error {
 
 func (d *daemon) loadRules() error {
 	if d.flows == nil {
+		if d.OpenFlow.startsEmpty() {
+			return nil
+		}
 		learning := flow.Rule{Instructions: flow.Instructions{Apply: []flow.Action{flow.OutputTo(flow.PortNormal)}}}
 		return d.sw.Apply(&flow.AddRule{Rule: learning})
 	}

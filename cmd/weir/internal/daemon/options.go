@@ -24,6 +24,7 @@ type Options struct {
 	Spin         bool
 	XDPMode      string
 	PacketInRate int
+	OpenFlow     OpenFlow
 }
 
 func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err error) {
