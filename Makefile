@@ -1,10 +1,13 @@
 GOLANGCI_LINT := v2.15.0
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build test lint clean
+.PHONY: build demo test lint clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/weir ./cmd/weir
+
+demo: build
+	CGO_ENABLED=0 go run ./examples/demo bin/weir
 
 test:
 	go test ./...

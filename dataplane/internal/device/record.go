@@ -20,6 +20,8 @@ import (
 const (
 	stampLen = 8 // a record is the time in nanoseconds, then the frame
 	snapLen  = 65535
+	// lastWrite is how long a closing port waits for a pipe's reader.
+	lastWrite = 5 * time.Second
 )
 
 // recorder writes what a port is sent to a pcap file, from a goroutine.
@@ -64,6 +66,7 @@ func (d *virtual) record(path string) error {
 	}()
 	d.cleanups.add(func() error {
 		r.stopped.Store(true)
+		_ = file.SetWriteDeadline(time.Now().Add(lastWrite)) // only a pipe has deadlines, or needs one
 		return errors.Join(<-result, file.Close())
 	})
 	return nil
