@@ -5,9 +5,6 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -156,7 +153,6 @@ func TestUMEMOutlivesItsFirstInterface(t *testing.T) {
 	}
 }
 
-// The peer tags as a VLAN interface does: beside the frame, for the device to insert.
 func TestOffloadedVLANTagIsRestored(t *testing.T) {
 	const tci = 0xa07b
 	for _, protocol := range []uint16{0x8100, 0x88a8} {
@@ -164,19 +160,7 @@ func TestOffloadedVLANTagIsRestored(t *testing.T) {
 		if !r.program.KeepsVLAN() {
 			t.Fatal("the program cannot see offloaded tags, which needs Linux 6.8 with BTF")
 		}
-		tagger, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{
-			asm.Mov.Imm(asm.R2, int32(protocol)), asm.HostTo(asm.BE, asm.R2, asm.Half), asm.Mov.Imm(asm.R3, tci),
-			asm.FnSkbVlanPush.Call(), asm.Mov.Imm(asm.R0, 0), asm.Return(),
-		}})
-		labtest.Must(t, err)
-		defer tagger.Close()
-		labtest.Must(t, r.peer.Link("eth0", func(l netlink.Link) error {
-			attached, err := link.AttachTCX(link.TCXOptions{Interface: l.Attrs().Index, Program: tagger, Attach: ebpf.AttachTCXEgress})
-			if err == nil {
-				t.Cleanup(func() { attached.Close() })
-			}
-			return err
-		}))
+		labtest.OffloadTag(t, r.peer, protocol, tci)
 		s := r.bind(t, ring.Binding{Interface: r.index})
 		labtest.Must(t, r.program.Steer(s))
 		for _, frame := range [][]byte{labtest.Frame(0, 0, 60), labtest.Frame(0, 1, 1514), labtest.Tagged(labtest.Frame(0, 2, 60), 0x8100, 7)} {

@@ -30,8 +30,9 @@ type xdp struct {
 	info atomic.Pointer[Info]
 	mtu  atomic.Uint32 // 0 while the interface is down or gone
 
-	mu      sync.Mutex // keeps KernelStats off closed sockets
-	sockets []*socket  // by queue number
+	mu      sync.Mutex  // keeps KernelStats off closed sockets
+	sockets []*socket   // by queue number
+	closed  KernelStats // the last counts of sockets that are gone
 }
 
 func (h *Host) openInterface(name string) (Device, error) {
@@ -173,9 +174,14 @@ func (d *xdp) Counters(worker int) *tally.Port { return &d.queues[worker].counte
 func (d *xdp) Input() Input                    { return Endless }
 func (d *xdp) Close() error                    { return d.cleanups.run() }
 
-func (d *xdp) KernelStats() (total KernelStats) {
+func (d *xdp) KernelStats() KernelStats {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	return d.sumStats()
+}
+
+func (d *xdp) sumStats() KernelStats {
+	total := d.closed
 	for _, s := range d.sockets {
 		stats, _ := s.Stats() // it cannot fail on an open socket
 		total.RxDropped += stats.Rx_dropped
@@ -199,6 +205,7 @@ func (d *xdp) detach() (err error) {
 func (d *xdp) closeSockets() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.closed = d.sumStats()
 	errs := make([]error, len(d.sockets))
 	var closing sync.WaitGroup
 	for i, s := range d.sockets {

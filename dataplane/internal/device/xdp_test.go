@@ -165,6 +165,9 @@ func TestInfoAndKernelStats(t *testing.T) {
 		must(t, wire.Send(labtest.Frame(0, i, 60)))
 	}
 	labtest.Eventually(t, "the drops are counted", func() bool { return d.KernelStats() == KernelStats{RxDropped: 3, FillRingEmpty: 3} })
+	if must(t, d.Close()); d.KernelStats().RxDropped != 3 {
+		t.Errorf("after Close: %+v", d.KernelStats())
+	}
 }
 
 func TestPortsComeAndGoWithoutLosingBuffers(t *testing.T) {

@@ -8,6 +8,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
 	"weir/ring/netlab"
 )
 
@@ -59,6 +64,25 @@ func Wire(t testing.TB, host *netlab.Namespace) *netlab.Wire {
 	Must(t, err)
 	t.Cleanup(func() { w.Close() })
 	return w
+}
+
+// OffloadTag has a Host tag what it sends as a VLAN interface would: beside the
+// frame, for the device to insert. It works on kernels built without 802.1Q.
+func OffloadTag(t testing.TB, host *netlab.Namespace, protocol, tci uint16) {
+	t.Helper()
+	tagger, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{
+		asm.Mov.Imm(asm.R2, int32(protocol)), asm.HostTo(asm.BE, asm.R2, asm.Half), asm.Mov.Imm(asm.R3, int32(tci)),
+		asm.FnSkbVlanPush.Call(), asm.Mov.Imm(asm.R0, 0), asm.Return(),
+	}})
+	Must(t, err)
+	defer tagger.Close()
+	Must(t, host.Link("eth0", func(l netlink.Link) error {
+		attached, err := link.AttachTCX(link.TCXOptions{Interface: l.Attrs().Index, Program: tagger, Attach: ebpf.AttachTCXEgress})
+		if err == nil {
+			t.Cleanup(func() { attached.Close() })
+		}
+		return err
+	}))
 }
 
 // Expect fails unless the next frame on the wire is want.
