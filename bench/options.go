@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -142,6 +143,11 @@ func (p *plan) checkLimits() error {
 }
 
 func (p *plan) findSources() error {
+	for _, path := range append([]string{p.FlowFile, p.Capture}, p.ClassBench...) {
+		if _, err := os.Stat(path); path != "" && err != nil {
+			return err
+		}
+	}
 	names := p.Workloads
 	if len(names)+len(p.ClassBench) == 0 && p.FlowFile == "" {
 		if names = []string{"wire", "exact", "acl"}; p.onWire() {

@@ -3,8 +3,8 @@ package tester
 const (
 	// resolution ends the search when its bounds are this close, as a share of the upper.
 	resolution = 0.02
-	// MaxTrials bounds a search, and so its lowest rate: 1/2048 of the highest.
-	MaxTrials = 12
+	// maxTrials bounds a search, and so its lowest rate: 1/2048 of the highest.
+	maxTrials = 12
 )
 
 // Search finds RFC 2544's throughput, the highest rate at which no frame is
@@ -18,7 +18,7 @@ func Search(offer func(rate float64) (Trial, error)) (flatOut Trial, best *Trial
 		return flatOut, &flatOut, nil
 	}
 	low, high := 0.0, flatOut.Offered()
-	for trials := 1; trials < MaxTrials && high-low > resolution*high; trials++ {
+	for trials := 1; trials < maxTrials && high-low > resolution*high; trials++ {
 		rate := (low + high) / 2
 		trial, err := offer(rate)
 		if err != nil {

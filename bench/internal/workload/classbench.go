@@ -50,7 +50,9 @@ func readFilters(r io.Reader, name string) (filters []filter, _ error) {
 		}
 		filters = append(filters, f)
 	}
-	if err := lines.Err(); err != nil {
+	if err := lines.Err(); errors.Is(err, bufio.ErrTooLong) {
+		return nil, fmt.Errorf("%s:%d: the line is over the limit of %d bytes", name, number, bufio.MaxScanTokenSize)
+	} else if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", name, number, err)
 	}
 	if len(filters) == 0 {
