@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -61,7 +62,14 @@ func Run(ctx context.Context, options Options, args []string, in io.Reader, out 
 		return err
 	}
 	defer s.client.Close()
-	return cmp.Or(command(s), s.out.Flush())
+	done := make(chan error, 1)
+	go func() { done <- cmp.Or(command(s), s.out.Flush()) }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done(): // the command may be waiting for its input, which nothing can wake
+		return errors.New("interrupted")
+	}
 }
 
 // isTarget also takes the spellings for listening, so that Parse explains the slip.
