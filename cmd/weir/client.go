@@ -23,9 +23,7 @@ func clientCommand(cmd *cobra.Command, run func(*remote.Session) error) *cobra.C
 	flags := cmd.Flags()
 	flags.BoolVar(&o.JSON, "json", false, "print the result as JSON")
 	flags.DurationVar(&o.Timeout, "timeout", client.DefaultTimeout, "the longest wait for any one reply")
-	flags.StringVar(&o.Credentials.PrivateKey, "private-key", "", "for ssl:, this end's key, in a PEM `FILE`")
-	flags.StringVar(&o.Credentials.Certificate, "certificate", "", "for ssl:, this end's certificate, in a PEM `FILE`")
-	flags.StringVar(&o.Credentials.CACert, "ca-cert", "", "for ssl:, the authority that signed the switch's certificate, in a PEM `FILE`")
+	addTLSFlags(flags, &o.Credentials)
 	return cmd
 }
 

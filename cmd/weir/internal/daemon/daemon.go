@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"os"
 
 	"weir/ctrl"
@@ -43,12 +44,19 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 		}
 		defer flows.Close()
 	}
+	var metrics net.Listener
+	if o.Metrics != "" {
+		if metrics, err = listenMetrics(o.Metrics); err != nil {
+			return err
+		}
+		defer metrics.Close()
+	}
 	config.HashSeed = dpid
 	dp, err := dataplane.New(config)
 	if err != nil {
 		return err
 	}
-	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
+	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, metrics: metrics, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
 	err = d.serve(ctx, openFlow)
 	d.sw.Close()
 	closeErr := dp.Close()
@@ -60,11 +68,12 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 
 type daemon struct {
 	Options
-	logger *slog.Logger
-	dpid   uint64
-	flows  *os.File // or nil
-	dp     *dataplane.Dataplane
-	sw     *ctrl.Switch
+	logger  *slog.Logger
+	dpid    uint64
+	flows   *os.File     // or nil
+	metrics net.Listener // or nil
+	dp      *dataplane.Dataplane
+	sw      *ctrl.Switch
 }
 
 func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
@@ -79,6 +88,9 @@ func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
 		return err
 	}
 	defer a.Close()
+	if d.metrics != nil {
+		defer d.serveMetrics(a).Close()
+	}
 	d.logger.Info("switch is up", "dpid", fmt.Sprintf("%016x", d.dpid), "ports", len(d.Ports),
 		"cpus", d.dp.Config().CPUs, "rules", d.sw.Totals().Rules, "kernels", lookup.Kernels())
 	select {

@@ -1,0 +1,63 @@
+// Package metrics serves a switch's counters to Prometheus, and its health.
+//
+// A scrape reads the counters that the workers keep anyway. It never waits for
+// the control goroutine, so it answers during a long transaction too.
+package metrics
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"weir/ctrl"
+	"weir/ctrl/agent"
+	"weir/dataplane"
+)
+
+const (
+	maxScrapes = 8 // at one time
+	// A sleeping worker wakes several times within this.
+	stuckAfter = 2 * time.Second
+	probeEvery = 20 * time.Millisecond
+)
+
+// Handler serves /metrics and /healthz. The agent may be nil.
+func Handler(s *ctrl.Switch, a *agent.Agent) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s, a}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, r *http.Request) {
+		if err := probe(r.Context(), s.Dataplane()); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	return mux
+}
+
+// probe waits until every worker has been seen to move.
+func probe(ctx context.Context, d *dataplane.Dataplane) error {
+	ctx, cancel := context.WithTimeout(ctx, stuckAfter)
+	defer cancel()
+	if d.Config().Spin {
+		return nil // an idle worker that never sleeps moves no counter
+	}
+	progress := func(w dataplane.WorkerStats) uint64 { return w.Batches + w.Sleeps }
+	for i, before := range d.Stats().Workers {
+		for progress(d.Stats().Workers[i]) == progress(before) {
+			select {
+			case <-ctx.Done():
+				return fmt.Errorf("worker %d has not polled its ports for %v", i, stuckAfter)
+			case <-time.After(probeEvery):
+			}
+		}
+	}
+	return nil
+}
