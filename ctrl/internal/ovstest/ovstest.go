@@ -11,7 +11,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 
 	"weir/ctrl/target"
@@ -61,16 +60,19 @@ func (s *Switch) command(name string, args ...string) *exec.Cmd {
 
 func (s *Switch) daemon(name string, args ...string) {
 	s.t.Helper()
-	cmd := s.command(name, append(args, "--pidfile", "--no-chdir", "-vsyslog:off")...)
+	cmd := s.command(name, append(args, "--pidfile", "--no-chdir", "-vsyslog:off", "-vconsole:warn")...)
+	var log strings.Builder
+	cmd.Stderr = &log
 	if os.Geteuid() == 0 {
 		labtest.Must(s.t, labtest.Namespace(s.t).Start(cmd))
 	} else {
-		cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 		labtest.Must(s.t, cmd.Start())
 	}
 	s.t.Cleanup(func() {
 		_ = cmd.Process.Kill()
-		_ = cmd.Wait() // it reports the kill
+		if end := cmd.Wait(); s.t.Failed() {
+			s.t.Logf("%s ended with %v:\n%s", name, end, &log)
+		}
 	})
 }
 

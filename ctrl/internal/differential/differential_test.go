@@ -1,0 +1,167 @@
+package differential
+
+import (
+	"bytes"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"weir/ctrl"
+	"weir/ctrl/client"
+	"weir/ctrl/flowtext"
+	"weir/ctrl/internal/ovstest"
+	"weir/dataplane"
+	"weir/dataplane/port"
+	"weir/ring/netlab/labtest"
+)
+
+var (
+	firstSeed = flag.Uint64("seed", 1, "the seed of the first rule set")
+	ruleSets  = flag.Uint64("sets", 24, "how many rule sets to try")
+)
+
+const framesPerPort = 100
+
+// traffic has each port's frames in order, counting ports from 1.
+type traffic [ports + 1][][]byte
+
+// output is one frame that left a port.
+type output struct {
+	port  int
+	frame string
+}
+
+// byID groups frames by the one that they came of. Within a group they are
+// sorted, since the specification gives the buckets of a group no order.
+func (tr *traffic) byID() map[uint32][]output {
+	outputs := map[uint32][]output{}
+	for n, frames := range tr {
+		for _, frame := range slices.SortedFunc(slices.Values(frames), bytes.Compare) {
+			outputs[idOf(frame)] = append(outputs[idOf(frame)], output{n, string(frame)})
+		}
+	}
+	return outputs
+}
+
+// surplus describes the outputs that one side has and the other lacks.
+func surplus(side, other []output) string {
+	var b strings.Builder
+	other = slices.Clone(other)
+	for _, o := range side {
+		if i := slices.Index(other, o); i >= 0 {
+			other = slices.Delete(other, i, i+1)
+		} else {
+			fmt.Fprintf(&b, "  port %d: %x\n", o.port, o.frame)
+		}
+	}
+	return b.String()
+}
+
+func TestWeirForwardsAsOpenVSwitchDoes(t *testing.T) {
+	peer := &peer{Switch: ovstest.Start(t, ports, "OpenFlow14")}
+	// Excluded: the wildcard cache. After dec_mpls_ttl it gives a packet the label
+	// and class of an earlier one, whose entry does not match on them.
+	peer.Run("ovs-appctl", "upcall/disable-megaflows")
+	var sent, rewritten int
+	for seed := *firstSeed; seed < *firstSeed+*ruleSets; seed++ {
+		g := &generator{Rand: rand.New(rand.NewPCG(seed, 0))}
+		g.pushTable, g.misses = g.IntN(tables+2)-2, g.oneIn(3)
+		rules := g.file()
+		var in traffic
+		for id := range uint32(ports * framesPerPort) {
+			in[1+id/framesPerPort] = append(in[1+id/framesPerPort], g.frame(id))
+		}
+		ours, theirs := throughWeir(t, rules, &in).byID(), peer.forward(t, rules, &in).byID()
+		for id, frame := range slices.Concat(in[:]...) {
+			got, want := ours[uint32(id)], theirs[uint32(id)]
+			if !slices.Equal(got, want) {
+				trace := peer.Run("ovs-appctl", "ofproto/trace", ovstest.Bridge, fmt.Sprint("in_port=", 1+id/framesPerPort), fmt.Sprintf("%x", frame))
+				t.Fatalf("-seed %d, frame\n  port %d: %x\nonly weir sent\n%sonly Open vSwitch sent\n%s\n%s",
+					seed, 1+id/framesPerPort, frame, surplus(got, want), surplus(want, got), trace)
+			}
+			for _, out := range got {
+				if sent++; out.frame != string(frame) {
+					rewritten++
+				}
+			}
+		}
+		if len(ours) != len(theirs) {
+			t.Fatalf("-seed %d: one switch sent a frame whose last bytes match no input", seed)
+		}
+	}
+	in := int(*ruleSets) * ports * framesPerPort
+	t.Logf("%d frames in, %d out, %d of them rewritten", in, sent, rewritten)
+	if rewritten < in/4 {
+		t.Error("too few frames were rewritten for the comparison to mean much")
+	}
+}
+
+// throughWeir runs the frames through a worker, in its usual batches.
+func throughWeir(t *testing.T, rules string, in *traffic) *traffic {
+	t.Helper()
+	var out traffic
+	var sending sync.Mutex
+	config := dataplane.Config{Workers: 1}
+	for n := 1; n <= ports; n++ {
+		config.Ports = append(config.Ports, port.Spec{Kind: port.Memory, Frames: in[n], Sink: func(frame []byte) {
+			sending.Lock()
+			defer sending.Unlock()
+			out[n] = append(out[n], slices.Clone(frame))
+		}})
+	}
+	plane, err := dataplane.New(config)
+	labtest.Must(t, err)
+	defer plane.Close()
+	control := ctrl.New(plane, ctrl.Options{})
+	defer control.Close()
+	labtest.Must(t, control.ApplySeq(flowtext.NewReader(strings.NewReader(rules), "rules").Changes()))
+	labtest.Must(t, plane.Start())
+	select {
+	case <-plane.Drained():
+	case <-time.After(labtest.Patience):
+		t.Fatal("weir did not finish its input")
+	}
+	return &out
+}
+
+// peer is an Open vSwitch that serves for one rule set after another.
+type peer struct {
+	*ovstest.Switch
+	received uint64
+	seen     [ports + 1]int // frames of each port's capture
+}
+
+func (p *peer) forward(t *testing.T, rules string, in *traffic) *traffic {
+	t.Helper()
+	p.Run("ovs-ofctl", "-O", "OpenFlow14", "bundle", ovstest.Bridge, labtest.File(t, []byte("flow delete\ngroup delete\n"+rules)))
+	p.Run("ovs-appctl", "revalidator/purge") // its cache may still hold the last set's results
+	for n := 1; n <= ports; n++ {
+		p.Receive(n, in[n]...)
+		p.received += uint64(len(in[n]))
+	}
+	// One thread forwards and answers, so a frame that is counted has also been sent.
+	c, err := client.Dial(t.Context(), p.Target(), client.Options{})
+	labtest.Must(t, err)
+	defer c.Close()
+	labtest.Eventually(t, "Open vSwitch takes every frame", func() bool {
+		stats, err := c.PortStats()
+		labtest.Must(t, err)
+		var total uint64
+		for _, s := range stats[:ports] {
+			total += s.Received.Packets
+		}
+		return total == p.received
+	})
+	var out traffic
+	for n := 1; n <= ports; n++ {
+		frames, err := port.ReadCapture(p.Capture(n))
+		labtest.Must(t, err)
+		out[n], p.seen[n] = frames[p.seen[n]:], len(frames)
+	}
+	return &out
+}
