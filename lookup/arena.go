@@ -150,7 +150,9 @@ func (a *Arena) Retire(ref Ref, size int) {
 	a.retired = append(a.retired, block{ref, uint32(classOf(size))})
 }
 
-// free gives up a block that no reader can see.
+// release gives up a block that no reader can see.
+func (a *Arena) release(ref Ref, size int) { a.free(block{ref, uint32(classOf(size))}) }
+
 func (a *Arena) free(b block) {
 	a.classes[b.class].free = append(a.classes[b.class].free, b.ref)
 	a.live -= sizeOf(int(b.class))

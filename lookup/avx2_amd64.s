@@ -72,8 +72,8 @@ TEXT ·below256(SB), NOSPLIT, $0-24
 	VPBLENDVB y, Y10, Y12, Y12;        \
 	VMOVDQU   Y12, (Hits_Data+at)(DI)
 
-// func scan256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·scan256(SB), NOSPLIT, $0-40
+// func scan256(p *probe, keys *Keys, hits *Hits, lanes uint64)
+TEXT ·scan256(SB), NOSPLIT, $0-32
 	MOVQ p+0(FP), AX
 	MOVQ keys+8(FP), SI
 	MOVQ hits+16(FP), DI
@@ -111,8 +111,6 @@ next:
 	JNE  rule
 
 done:
-	XORQ lanes+24(FP), R8
-	MOVQ R8, ret+32(FP)
 	VZEROUPPER
 	RET
 
@@ -272,8 +270,8 @@ lane:
 	VZEROUPPER
 	RET
 
-// func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·verifyExact256(SB), NOSPLIT, $16-40
+// func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64)
+TEXT ·verifyExact256(SB), NOSPLIT, $8-32
 	MOVQ p+0(FP), AX
 	MOVQ keys+8(FP), SI
 	MOVQ hits+16(FP), DI
@@ -281,7 +279,6 @@ TEXT ·verifyExact256(SB), NOSPLIT, $16-40
 	MOVQ probe_base(AX), R9
 	MOVQ probe_shape(AX), AX
 	TERMS(shape_hashed, AX, R10, R11)
-	MOVQ R8, ret+32(FP)
 
 lane:
 	TZCNTQ R8, CX
@@ -324,13 +321,10 @@ differs:
 	ADDQ $4, R12
 	CMPQ R12, rowEnd-8(SP)
 	JNE  rule
-	MOVQ ret+32(FP), AX
-	BTRQ CX, AX
-	MOVQ AX, ret+32(FP)
 	JMP  next
 
-// func verify256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·verify256(SB), NOSPLIT, $0-40
+// func verify256(p *probe, keys *Keys, hits *Hits, lanes uint64)
+TEXT ·verify256(SB), NOSPLIT, $0-32
 	MOVQ p+0(FP), AX
 	MOVQ keys+8(FP), SI
 	MOVQ hits+16(FP), DI
@@ -340,7 +334,6 @@ TEXT ·verify256(SB), NOSPLIT, $0-40
 	MOVQ shape_offsets(AX), R10
 	MOVQ (shape_offsets+8)(AX), R11
 	LEAQ (R10)(R11*4), R11
-	XORL R12, R12
 
 lane:
 	TZCNTQ   R8, CX
@@ -374,15 +367,11 @@ column:
 	ORL       R13, AX
 	RORXL     $2, DX, R13
 	BZHIL     R13, AX, AX
-	MOVQ      R12, R14
-	BTSQ      CX, R14
 	TZCNTL    AX, R13
-	CMOVQCC   R14, R12
 	ANDL      $15, R13
 	LEAQ      (BX)(R13*4), BX
 	OFFER(AX, BX, DX, R13)
 	BLSRQ     R8, R8
 	JNZ       lane
-	MOVQ      R12, ret+32(FP)
 	VZEROUPPER
 	RET

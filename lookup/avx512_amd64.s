@@ -47,17 +47,23 @@ TEXT ·below512(SB), NOSPLIT, $0-24
 	VZEROUPPER
 	RET
 
-#define RECORD(at, z, k) \
-	VMOVDQU32 (Hits_rank+at)(DI), z;        \
-	VPCMPUD   $6, z, Z8, k, k;              \
-	VMOVDQA32 Z8, k, z;                     \
-	VMOVDQU32 z, (Hits_rank+at)(DI);        \
-	VMOVDQU32 (Hits_ID+at)(DI), z;          \
-	VMOVDQA32 Z9, k, z;                     \
-	VMOVDQU32 z, (Hits_ID+at)(DI);          \
-	VMOVDQU32 (Hits_Data+at)(DI), z;        \
-	VMOVDQA32 Z10, k, z;                    \
-	VMOVDQU32 z, (Hits_Data+at)(DI)
+// TAKE gives the rule in Z8 to Z10 to the lanes of k that agree with it, and takes them out of k.
+#define TAKE(z, k, rank, id, data) \
+	VPTESTNMD z, z, k, K5;   \
+	VMOVDQA32 Z8, K5, rank;  \
+	VMOVDQA32 Z9, K5, id;    \
+	VMOVDQA32 Z10, K5, data; \
+	KANDNW    k, K5, k
+
+#define RECORD(at, rank, id, data) \
+	VMOVDQU32 (Hits_rank+at)(DI), Z0;          \
+	VPCMPUD   $2, Z0, rank, K5;                \
+	VMOVDQA32 Z0, K5, rank;                    \
+	VMOVDQU32 (Hits_ID+at)(DI), K5, id;        \
+	VMOVDQU32 (Hits_Data+at)(DI), K5, data;    \
+	VMOVDQU32 rank, (Hits_rank+at)(DI);        \
+	VMOVDQU32 id, (Hits_ID+at)(DI);            \
+	VMOVDQU32 data, (Hits_Data+at)(DI)
 
 // DIFFER gathers in z the bits in which each key differs from the rule.
 #define DIFFER(at, z, k) \
@@ -65,16 +71,21 @@ TEXT ·below512(SB), NOSPLIT, $0-24
 	VPTERNLOGD $0xf6, Z4, Z9, z
 
 #define CLEAR(at, z, k) VPXORD z, z, z
-#define AGREE(at, z, k) VPTESTNMD z, z, k
 
-// func scan512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·scan512(SB), NOSPLIT, $0-40
-	MOVQ p+0(FP), AX
-	MOVQ keys+8(FP), SI
-	MOVQ hits+16(FP), DI
-	MOVQ lanes+24(FP), R8
-	MOVQ probe_start(AX), BX
-	MOVQ probe_end(AX), R9
+// The winners stay in registers, since a branch on each rule's outcome would cost more than the rule.
+//
+// func scan512(p *probe, keys *Keys, hits *Hits, lanes uint64)
+TEXT ·scan512(SB), NOSPLIT, $0-32
+	MOVQ   p+0(FP), AX
+	MOVQ   keys+8(FP), SI
+	MOVQ   hits+16(FP), DI
+	MOVQ   probe_start(AX), BX
+	MOVQ   probe_end(AX), R9
+	SPLIT(lanes+24(FP))
+	VPXORD Z16, Z16, Z16
+	VPXORD Z17, Z17, Z17
+	VPXORD Z18, Z18, Z18
+	VPXORD Z19, Z19, Z19
 
 rule:
 	MOVQ  BX, R10
@@ -91,25 +102,20 @@ term:
 	JNZ  term
 
 compared:
-	EACH(AGREE)
-	JOIN(AX)
-	ANDQ         R8, AX
-	JZ           next
-	SPLIT(AX)
 	VPBROADCASTD listHead_rank(R10), Z8
 	VPBROADCASTD listHead_id(R10), Z9
 	VPBROADCASTD listHead_data(R10), Z10
-	EACH(RECORD)
-	XORQ         AX, R8
-	JZ           done
+	TAKE(Z0, K1, Z16, Z20, Z24)
+	TAKE(Z1, K2, Z17, Z21, Z25)
+	TAKE(Z2, K3, Z18, Z22, Z26)
+	TAKE(Z3, K4, Z19, Z23, Z27)
+	CMPQ         BX, R9
+	JNE          rule
 
-next:
-	CMPQ BX, R9
-	JNE  rule
-
-done:
-	XORQ lanes+24(FP), R8
-	MOVQ R8, ret+32(FP)
+	RECORD(0, Z16, Z20, Z24)
+	RECORD(64, Z17, Z21, Z25)
+	RECORD(128, Z18, Z22, Z26)
+	RECORD(192, Z19, Z23, Z27)
 	VZEROUPPER
 	RET
 
@@ -193,54 +199,105 @@ done:
 	VZEROUPPER
 	RET
 
-// func verify512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·verify512(SB), NOSPLIT, $0-40
+// OPEN_CHAIN leaves the next lane in CX, its chain's first row in BX, the
+// rows' length in bytes in DX, and a bit for each rule in K1.
+#define OPEN_CHAIN \
+	TZCNTQ R8, CX;                   \
+	MOVL   Hits_chain(DI)(CX*4), BX; \
+	SHLQ   $4, BX;                   \
+	ADDQ   R9, BX;                   \
+	MOVL   -4(BX), DX;               \
+	BZHIL  DX, R12, AX;              \
+	KMOVW  AX, K1;                   \
+	SHLL   $2, DX
+
+#define COMPARE(column) \
+	VPBROADCASTD (column)(CX*4), Z1; \
+	VPANDD       (BX)(DX*1), Z1, Z1; \
+	VPCMPEQD     (BX), Z1, K1, K1;   \
+	LEAQ         (BX)(DX*2), BX
+
+#define CLOSE_CHAIN(again) \
+	KMOVW  K1, AX;         \
+	TZCNTL AX, R15;        \
+	ANDL   $15, R15;       \
+	LEAQ   (BX)(R15*4), BX; \
+	OFFER(AX, BX, DX, R15); \
+	BLSRQ  R8, R8;         \
+	JNZ    again;          \
+	VZEROUPPER;            \
+	RET
+
+#define COLUMN(i, column) \
+	MOVL (4*i)(BX), column; \
+	ADDQ SI, column
+
+// Keys of up to four columns, which is to say IPv4, have a loop each.
+//
+// func verify512(p *probe, keys *Keys, hits *Hits, lanes uint64)
+TEXT ·verify512(SB), NOSPLIT, $0-32
 	MOVQ p+0(FP), AX
 	MOVQ keys+8(FP), SI
 	MOVQ hits+16(FP), DI
 	MOVQ lanes+24(FP), R8
 	MOVQ probe_base(AX), R9
+	ADDQ $4, R9
+	MOVL $-1, R12
 	MOVQ probe_shape(AX), AX
-	MOVQ shape_offsets(AX), R10
-	MOVQ (shape_offsets+8)(AX), R11
-	LEAQ (R10)(R11*4), R11
-	XORL R12, R12
+	MOVQ shape_offsets(AX), BX
+	MOVQ (shape_offsets+8)(AX), DX
+	CMPQ DX, $4
+	JHI  many
+	COLUMN(0, R10)
+	CMPQ DX, $1
+	JE   one
+	COLUMN(1, R11)
+	CMPQ DX, $2
+	JE   two
+	COLUMN(2, R13)
+	CMPQ DX, $3
+	JE   three
+	COLUMN(3, R14)
+
+four:
+	OPEN_CHAIN
+	COMPARE(R10)
+	COMPARE(R11)
+	COMPARE(R13)
+	COMPARE(R14)
+	CLOSE_CHAIN(four)
+
+three:
+	OPEN_CHAIN
+	COMPARE(R10)
+	COMPARE(R11)
+	COMPARE(R13)
+	CLOSE_CHAIN(three)
+
+two:
+	OPEN_CHAIN
+	COMPARE(R10)
+	COMPARE(R11)
+	CLOSE_CHAIN(two)
+
+one:
+	OPEN_CHAIN
+	COMPARE(R10)
+	CLOSE_CHAIN(one)
+
+many:
+	MOVQ BX, R10
+	LEAQ (BX)(DX*4), R11
 
 lane:
-	TZCNTQ R8, CX
-	MOVL   Hits_chain(DI)(CX*4), BX
-	SHLQ   $4, BX
-	LEAQ   4(R9)(BX*1), BX
-	MOVL   -4(BX), DX
-	MOVL   $-1, AX
-	BZHIL  DX, AX, AX
-	KMOVW  AX, K1
-	SHLL   $2, DX
-	LEAQ   (SI)(CX*4), R14
-	MOVQ   R10, R13
-	VPXORD Z0, Z0, Z0
+	OPEN_CHAIN
+	MOVQ R10, R13
 
 column:
-	MOVL         (R13), AX
-	VPBROADCASTD (R14)(AX*1), Z1
-	VPANDD       (BX)(DX*1), Z1, Z1
-	VPTERNLOGD   $0xf6, (BX), Z1, Z0
-	LEAQ         (BX)(DX*2), BX
-	ADDQ         $4, R13
-	CMPQ         R13, R11
-	JNE          column
-
-	VPTESTNMD Z0, Z0, K1, K1
-	KMOVW     K1, AX
-	MOVQ      R12, R14
-	BTSQ      CX, R14
-	TZCNTL    AX, R13
-	CMOVQCC   R14, R12
-	ANDL      $15, R13
-	LEAQ      (BX)(R13*4), BX
-	OFFER(AX, BX, DX, R13)
-	BLSRQ     R8, R8
-	JNZ       lane
-	MOVQ      R12, ret+32(FP)
-	VZEROUPPER
-	RET
+	MOVL (R13), R14
+	ADDQ SI, R14
+	COMPARE(R14)
+	ADDQ $4, R13
+	CMPQ R13, R11
+	JNE  column
+	CLOSE_CHAIN(lane)

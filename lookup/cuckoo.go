@@ -184,7 +184,7 @@ func (c *cuckoo) retire() {
 		if c.isPublished(i) {
 			c.arena.Retire(page, c.pageSize())
 		} else {
-			c.arena.free(block{page, uint32(classOf(c.pageSize()))})
+			c.arena.release(page, c.pageSize())
 		}
 	}
 	c.publish()

@@ -6,7 +6,7 @@ import (
 )
 
 // The stages of a lookup in plain Go. They define what the assembly must do,
-// and run where it cannot. Each takes and returns a set of the batch's lanes.
+// and run where it cannot. Each works on a set of the batch's lanes.
 
 func lowest(lanes uint64) int { return bits.TrailingZeros64(lanes) % Batch }
 
@@ -30,8 +30,8 @@ func (t term) filter(keys *Keys, lanes uint64) uint64 {
 	return lanes
 }
 
-// scanGo compares the list with the keys, records better hits, and returns the lanes that matched.
-func scanGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
+// scanGo compares the list with the keys and records better hits.
+func scanGo(p *probe, keys *Keys, hits *Hits, lanes uint64) {
 	for next := p.start; uintptr(next) != p.end && lanes != 0; {
 		head := (*listHead)(next)
 		next = unsafe.Add(next, unsafe.Sizeof(*head))
@@ -40,12 +40,11 @@ func scanGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
 			matched = t.filter(keys, matched)
 		}
 		next = unsafe.Add(next, uintptr(head.terms)*unsafe.Sizeof(term{}))
-		found, lanes = found|matched, lanes&^matched
+		lanes &^= matched
 		for ; matched != 0; matched &= matched - 1 {
 			hits.offer(lowest(matched), head.rank, head.id, head.data)
 		}
 	}
-	return found
 }
 
 func (h *Hits) offer(lane int, rank, id, data uint32) {
@@ -96,30 +95,16 @@ func findChainsGo(p *probe, hits *Hits, lanes uint64, choice uint32) (found uint
 	return found
 }
 
-// verifyGo compares each key with its chain, records better hits, and returns the lanes that matched.
-func verifyGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
+// verifyGo compares each key with its chain and records better hits.
+func verifyGo(p *probe, keys *Keys, hits *Hits, lanes uint64) {
 	for ; lanes != 0; lanes &= lanes - 1 {
 		lane := lowest(lanes)
 		chain := (*uint32)(at(p.base, hits.chain[lane]))
 		n := int(*chain)
 		rows := unsafe.Slice(chain, p.chainWords(n))[1:]
-	rules:
-		for i := range n {
-			for k, offset := range p.offsets {
-				value, mask := rows[i], uint32(0)
-				if i += n; p.exact {
-					mask = p.hashed[k].mask
-				} else {
-					mask, i = rows[i], i+n
-				}
-				if keys[offset/columnBytes%Columns][lane]&mask != value {
-					continue rules
-				}
-			}
+		if i := p.firstMatch(n, rows, func(column uint32) uint32 { return keys[column][lane] }); i < n {
+			i += p.patternRows() * n
 			hits.offer(lane, rows[i], rows[i+n], rows[i+2*n])
-			found |= 1 << lane
-			break
 		}
 	}
-	return found
 }

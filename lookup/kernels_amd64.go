@@ -10,14 +10,15 @@ func below(rank *Column, top uint32) uint64 {
 	return belowGo(rank, top)
 }
 
-func scan(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
+func scan(p *probe, keys *Keys, hits *Hits, lanes uint64) {
 	switch level {
 	case avx512:
-		return scan512(p, keys, hits, lanes)
+		scan512(p, keys, hits, lanes)
 	case avx2:
-		return scan256(p, keys, hits, lanes)
+		scan256(p, keys, hits, lanes)
+	default:
+		scanGo(p, keys, hits, lanes)
 	}
-	return scanGo(p, keys, hits, lanes)
 }
 
 func sieve(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64 {
@@ -43,16 +44,17 @@ func findChains(p *probe, hits *Hits, lanes uint64, choice uint32) uint64 {
 	return findChainsGo(p, hits, lanes, choice)
 }
 
-func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
+func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {
 	switch {
 	case level == plainGo:
-		return verifyGo(p, keys, hits, lanes)
+		verifyGo(p, keys, hits, lanes)
 	case p.exact:
-		return verifyExact256(p, keys, hits, lanes)
+		verifyExact256(p, keys, hits, lanes)
 	case level == avx2:
-		return verify256(p, keys, hits, lanes)
+		verify256(p, keys, hits, lanes)
+	default:
+		verify512(p, keys, hits, lanes)
 	}
-	return verify512(p, keys, hits, lanes)
 }
 
 // Each of these has its twin, and its description, in kernels.go. None may be
@@ -65,10 +67,10 @@ func below512(rank *Column, top uint32) uint64
 func below256(rank *Column, top uint32) uint64
 
 //go:noescape
-func scan512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func scan512(p *probe, keys *Keys, hits *Hits, lanes uint64)
 
 //go:noescape
-func scan256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func scan256(p *probe, keys *Keys, hits *Hits, lanes uint64)
 
 //go:noescape
 func sieve512(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64
@@ -83,10 +85,10 @@ func prefetchBuckets256(p *probe, hashes *Column, lanes uint64, choice uint32)
 func findChains256(p *probe, hits *Hits, lanes uint64, choice uint32) uint64
 
 //go:noescape
-func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64)
 
 //go:noescape
-func verify512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func verify512(p *probe, keys *Keys, hits *Hits, lanes uint64)
 
 //go:noescape
-func verify256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func verify256(p *probe, keys *Keys, hits *Hits, lanes uint64)

@@ -4,8 +4,8 @@ package lookup
 
 func below(rank *Column, top uint32) uint64 { return belowGo(rank, top) }
 
-func scan(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
-	return scanGo(p, keys, hits, lanes)
+func scan(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+	scanGo(p, keys, hits, lanes)
 }
 
 func sieve(p *probe, keys *Keys, hashes *Column, lanes uint64) uint64 {
@@ -18,6 +18,6 @@ func findChains(p *probe, hits *Hits, lanes uint64, choice uint32) uint64 {
 	return findChainsGo(p, hits, lanes, choice)
 }
 
-func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
-	return verifyGo(p, keys, hits, lanes)
+func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+	verifyGo(p, keys, hits, lanes)
 }

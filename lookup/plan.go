@@ -9,9 +9,9 @@ import (
 
 // What a key costs, in units of one list rule compared with it.
 var (
-	probeCost  = 12.0 // a tuple's hash and filter
-	verifyCost = 80.0 // a chain that turns out not to hold the key's rule
-	crowding   = 0.3  // how much less a rule is worth in a full chain than alone
+	probeCost  = 5.0  // a tuple's hash and filter
+	verifyCost = 42.0 // a chain that turns out not to hold the key's rule
+	crowding   = 0.4  // how much less a rule is worth in a full chain than alone
 )
 
 const (
@@ -26,6 +26,8 @@ const (
 // searches for the hash mask that places the most rules for what it costs a
 // key, taking traffic to look like the rules themselves.
 type planner struct {
+	arena   *Arena
+	random  *rand.Rand
 	classes []*class // shortest mask first
 	samples []sample
 	counts  []uint8 // rules for each hash under the mask on trial; collisions only blur the score
@@ -36,34 +38,119 @@ type planner struct {
 type sample struct {
 	key   words
 	class *class
+	rank  uint32 // of that rule
+	best  uint32 // the highest rank that the tuples so far give it
 }
 
 // planTuples moves rules from the classes into new tuples. What is left belongs in the list.
 func planTuples(arena *Arena, random *rand.Rand, classes []*class) (tuples []*tuple) {
-	p := planner{classes: slices.Clone(classes)}
-	// A full chain keeps its shortest masks, since only the longer ones can move to a finer tuple.
-	slices.SortStableFunc(p.classes, func(a, b *class) int { return a.maskBits() - b.maskBits() })
 	if float64(countRules(classes)) <= probeCost {
 		return nil
 	}
+	p := planner{arena: arena, random: random, classes: slices.Clone(classes)}
+	// A full chain keeps its shortest masks, since only the longer ones can move to a finer tuple.
+	slices.SortStableFunc(p.classes, func(a, b *class) int { return a.maskBits() - b.maskBits() })
 	p.takeSamples(random)
-	for len(tuples) < maxMergedTuples {
-		p.classes = slices.DeleteFunc(p.classes, func(c *class) bool { return len(c.rows) == 0 })
-		if len(p.classes) == 0 {
-			break
+	all := slices.Clone(p.classes)
+	rows := copyRows(all)
+	tuples = p.cover(nil)
+	if len(tuples) < 2 {
+		return tuples
+	}
+	cost, left := p.cost(tuples), copyRows(all)
+
+	// The greedy cover starts with a wide tuple, whose high ranks keep every key
+	// from an early exit. Filling the same tuples finest first often does better.
+	setRows(all, rows)
+	p.classes = slices.Clone(all)
+	var masks []words
+	for _, t := range tuples {
+		masks = append(masks, t.hashMask)
+	}
+	slices.SortStableFunc(masks, func(a, b words) int { return countBits(&b) - countBits(&a) })
+	if largest := largestOf(all); largest.len() > countRules(all)/3 {
+		masks = slices.Insert(masks, 0, largest.mask) // such as /24 among routes
+	}
+	others := p.cover(masks)
+	if p.cost(others) < cost {
+		tuples, others = others, tuples
+	} else {
+		setRows(all, left)
+	}
+	for _, t := range others {
+		t.retire(arena.release)
+	}
+	return tuples
+}
+
+func largestOf(classes []*class) *class {
+	return slices.MaxFunc(classes, func(a, b *class) int { return a.len() - b.len() })
+}
+
+func copyRows(classes []*class) (rows [][]uint32) {
+	for _, c := range classes {
+		rows = append(rows, slices.Clone(c.rows))
+	}
+	return rows
+}
+
+func setRows(classes []*class, rows [][]uint32) {
+	for i, c := range classes {
+		c.rows = rows[i]
+	}
+}
+
+// cover builds tuples with the given hash masks, and then any more that pay.
+func (p *planner) cover(masks []words) (tuples []*tuple) {
+	for i := range p.samples {
+		p.samples[i].best = 0
+	}
+	for _, mask := range masks {
+		if classes := p.covered(nil, &mask); len(classes) > 0 {
+			tuples = append(tuples, p.build(classes))
 		}
+	}
+	for len(tuples) < maxMergedTuples && len(p.classes) > 0 {
 		mask, score := p.search()
 		if score <= 1 {
 			break // the list is cheaper
 		}
-		tuples = append(tuples, buildTuple(arena, p.covered(nil, &mask), random.Uint32()))
+		tuples = append(tuples, p.build(p.covered(nil, &mask)))
 	}
-	for _, c := range p.classes {
+	for _, c := range slices.Clone(p.classes) {
 		if float64(c.len()) > probeCost+verifyCost {
-			tuples = append(tuples, buildTuple(arena, []*class{c}, random.Uint32()))
+			tuples = append(tuples, p.build([]*class{c}))
 		}
 	}
 	return tuples
+}
+
+func (p *planner) build(classes []*class) *tuple {
+	t := buildTuple(p.arena, classes, p.random.Uint32())
+	p.classes = slices.DeleteFunc(p.classes, func(c *class) bool { return len(c.rows) == 0 })
+	for i := range p.samples {
+		rank, _ := t.find(&p.samples[i].key)
+		p.samples[i].best = max(p.samples[i].best, rank)
+	}
+	return t
+}
+
+// cost follows the samples through the tuples as a lookup would, and through the list.
+func (p *planner) cost(tuples []*tuple) float64 {
+	tuples = slices.SortedStableFunc(slices.Values(tuples), func(a, b *tuple) int { return cmp.Or(cmp.Compare(b.top, a.top), b.rules-a.rules) })
+	verified := 0
+	for i := range p.samples {
+		best := uint32(0)
+		for _, t := range tuples {
+			if best >= t.top {
+				break
+			}
+			if rank, chained := t.find(&p.samples[i].key); chained {
+				best, verified = max(best, rank), verified+1
+			}
+		}
+	}
+	return float64(countRules(p.classes)) + probeCost*float64(len(tuples)) + verifyCost*float64(verified)/float64(len(p.samples))
 }
 
 func (p *planner) takeSamples(random *rand.Rand) {
@@ -77,7 +164,7 @@ func (p *planner) takeSamples(random *rand.Rand) {
 		}
 		s := &p.samples[i]
 		s.class = classes[0]
-		s.class.values(n-passed, &s.key)
+		s.rank = s.class.values(n-passed, &s.key).rank
 		for column, m := range &s.class.mask {
 			s.key[column] |= random.Uint32() &^ m
 		}
@@ -107,10 +194,12 @@ func (p *planner) covered(classes []*class, mask *words) []*class {
 // search climbs, one column at a time, from the largest class's mask and from no mask.
 func (p *planner) search() (best words, bestScore float64) {
 	rules := countRules(p.classes)
+	for _, c := range p.classes {
+		c.findTop()
+	}
 	p.counts = make([]uint8, 8<<bits.Len(uint(rules)))
-	largest := slices.MaxFunc(p.classes, func(a, b *class) int { return a.len() - b.len() })
 	options := p.options()
-	for _, mask := range []words{largest.mask, {}} {
+	for _, mask := range []words{largestOf(p.classes).mask, {}} {
 		p.work = (searchWork + searchWorkPerRule*rules) / 2
 		score := p.score(&mask, 0)
 		for improved := true; improved; {
@@ -170,8 +259,9 @@ func (p *planner) score(wanted *words, toBeat float64) float64 {
 		return 0
 	}
 	p.work -= rules + len(p.samples)
-	mask := classes[0].mask
+	mask, top := classes[0].mask, uint32(0)
 	for _, c := range classes {
+		top = max(top, c.top)
 		for column := range classes[0].columns.all() {
 			mask[column] &= c.mask[column]
 		}
@@ -186,8 +276,8 @@ func (p *planner) score(wanted *words, toBeat float64) float64 {
 			h = mix(h, s.key[column]&mask[column])
 		}
 		switch n := float64(p.counts[finish(h)&slots]); {
-		case n == 0:
-		case len(s.class.rows) > 0 && covers(&mask, columns, s.class):
+		case n == 0, s.best >= top:
+		case s.best < s.rank && covers(&mask, columns, s.class):
 			wasted += max(1-chainLimit/n, 0)
 		default:
 			wasted++

@@ -7,10 +7,18 @@ type class struct {
 	mask    words
 	columns columnSet
 	stride  int
+	top     uint32   // the highest rank, as of findTop
 	rows    []uint32 // for each rule, its values in the mask's columns and then its entry
 }
 
 func (c *class) len() int { return len(c.rows) / c.stride }
+
+func (c *class) findTop() {
+	c.top = 0
+	for i := c.stride - entryWords; i < len(c.rows); i += c.stride {
+		c.top = max(c.top, c.rows[i])
+	}
+}
 
 func (c *class) maskBits() int { return countBits(&c.mask) }
 

@@ -188,7 +188,50 @@ func (t *tuple) dissolve(set *ruleSet) {
 			}
 			set.add(&p, entry{rows[i], Result{rows[i+n], rows[i+2*n]}})
 		}
-		t.index.arena.Retire(ref, 4*t.chainWords(n))
+	}
+	t.retire(t.index.arena.Retire)
+}
+
+// retire gives up the tuple's memory, the chains' through giveUp.
+func (t *tuple) retire(giveUp func(ref Ref, size int)) {
+	for _, ref := range t.index.all() {
+		n, _ := t.chain(ref)
+		giveUp(ref, 4*t.chainWords(n))
 	}
 	t.index.retire()
+}
+
+// find returns the rank of the best rule for a key, or 0, and whether the key has a chain.
+func (t *tuple) find(key *words) (rank uint32, chained bool) {
+	for _, g := range t.guards {
+		if key[g.column()]&g.mask != g.value {
+			return 0, false
+		}
+	}
+	n, rows := t.chain(t.index.get(t.hash(key)))
+	if i := t.firstMatch(n, rows, func(column uint32) uint32 { return key[column] }); i < n {
+		rank = rows[t.patternRows()*n+i]
+	}
+	return rank, n > 0
+}
+
+// firstMatch returns the position of a chain's best rule for a key, or n.
+func (s *shape) firstMatch(n int, rows []uint32, key func(column uint32) uint32) int {
+rules:
+	for i := range n {
+		at := i
+		for k, offset := range s.offsets {
+			value, mask := rows[at], uint32(0)
+			if at += n; s.exact {
+				mask = s.hashed[k].mask
+			} else {
+				mask, at = rows[at], at+n
+			}
+			if key(offset/columnBytes%Columns)&mask != value {
+				continue rules
+			}
+		}
+		return i
+	}
+	return n
 }

@@ -84,18 +84,19 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 		return 0
 	}
 	hits.rank = Column{}
+	open := active
 	for i := range v.probes {
 		p := &v.probes[i]
-		if found != 0 {
-			if active &= below(&hits.rank, p.top); active == 0 {
+		if i > 0 {
+			if open &= below(&hits.rank, p.top); open == 0 {
 				break
 			}
 		}
 		if p.shape == nil {
-			found |= scan(p, keys, hits, active)
+			scan(p, keys, hits, open)
 			continue
 		}
-		maybe := sieve(p, keys, &hits.hash, active)
+		maybe := sieve(p, keys, &hits.hash, open)
 		if maybe == 0 {
 			continue
 		}
@@ -104,10 +105,10 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 			chained |= p.findChains(hits, maybe, secondChoice)
 		}
 		if chained != 0 {
-			found |= verify(p, keys, hits, chained)
+			verify(p, keys, hits, chained)
 		}
 	}
-	return found
+	return active &^ below(&hits.rank, 1)
 }
 
 func (p *probe) findChains(hits *Hits, lanes uint64, choice uint32) uint64 {
