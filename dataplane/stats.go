@@ -48,7 +48,8 @@ type TableStats struct {
 
 // WorkerStats are one worker's counters.
 type WorkerStats struct {
-	CPU                      int // -1 if it is not pinned
+	CPU                      int    // -1 if it is not pinned
+	Rounds                   uint64 // polls of all its queues; grows while the worker is alive
 	Packets, Batches, Sleeps uint64
 	// Each buffer is free or held by a port, as of the last time that the worker was idle.
 	Buffers, FreeBuffers, HeldBuffers int
@@ -95,7 +96,7 @@ func (d *Dataplane) Stats() Stats {
 
 func (w *worker) stats() WorkerStats {
 	s := WorkerStats{
-		CPU: -1, Packets: w.packets.Load(), Batches: w.batches.Load(), Sleeps: w.sleeps.Load(),
+		CPU: -1, Rounds: w.rounds.Load(), Packets: w.packets.Load(), Batches: w.batches.Load(), Sleeps: w.sleeps.Load(),
 		Buffers: w.engine.Pool.Size(), FreeBuffers: int(w.free.Load()), HeldBuffers: int(w.held.Load()),
 	}
 	if cpus := w.d.config.CPUs; len(cpus) > 0 {

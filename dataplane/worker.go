@@ -34,7 +34,7 @@ type worker struct {
 	queues   []device.Queue
 	numbers  []uint32 // of the queues' ports
 
-	packets, batches, sleeps tally.Counter
+	rounds, packets, batches, sleeps tally.Counter
 	// Buffers, as of the last time that the worker was idle.
 	free, held atomic.Int64
 
@@ -98,6 +98,7 @@ func (w *worker) round() (busy bool) {
 	if s := w.d.current.Load(); s != w.snapshot {
 		w.adopt(s)
 	}
+	w.rounds.Add(1)
 	frames := w.engine.Frames()
 	for i, queue := range w.queues {
 		if n := queue.Receive(frames); n > 0 {

@@ -1,6 +1,7 @@
 package packet
 
 import (
+	"encoding/binary"
 	"unsafe"
 
 	"weir/dataplane/flow"
@@ -68,7 +69,10 @@ func operandOf(f flow.Field, at unsafe.Pointer) flow.Value {
 func (b *Batch) setMAC(set uint64, at int, values Operands) {
 	for base := unsafe.Add(b.Pool.Base(), at); set != 0; set &= set - 1 {
 		lane := lanes.First(set)
-		*(*[6]byte)(unsafe.Add(base, b.Frames[lane].Off)) = *(*[6]byte)(values.At(lane))
+		to, from := (*[6]byte)(unsafe.Add(base, b.Frames[lane].Off)), (*[6]byte)(values.At(lane))
+		first, last := binary.NativeEndian.Uint32(from[:]), binary.NativeEndian.Uint16(from[4:])
+		binary.NativeEndian.PutUint32(to[:], first) // an array copy would go through the stack, and stall
+		binary.NativeEndian.PutUint16(to[4:], last)
 	}
 }
 
