@@ -18,12 +18,7 @@ import (
 
 const generatedFrames = 500_000
 
-func onGeneratedTraffic(weir string) error {
-	dir, err := os.MkdirTemp("", "weir-demo")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(dir)
+func onGeneratedTraffic(weir, dir string) error {
 	in, out := filepath.Join(dir, "in.pcap"), filepath.Join(dir, "out.pcap")
 	if err := generate(in); err != nil {
 		return err
