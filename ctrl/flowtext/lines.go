@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -17,7 +18,7 @@ const MaxLine = 1 << 20
 
 var (
 	errLongLine = fmt.Errorf("the line is over the limit of %d bytes", MaxLine)
-	errNotText  = errors.New("this is not a text file")
+	errNotText  = errors.New("the line has a zero byte, so this is not a text file")
 )
 
 // lines yields the lines of a file that say something, without their comments.
@@ -111,10 +112,13 @@ func (l *lines) next() (string, error) {
 var typography = strings.NewReplacer("\ufeff", "", "\u200b", "", "\u00a0", " ", "\u202f", " ", "\u3000", " ",
 	"\u201c", `"`, "\u201d", `"`, "\x1a", "")
 
+// colours are a terminal's escape sequences, as "ovs-ofctl --color" prints.
+var colours = regexp.MustCompile(`\x1b\[[0-9;]*[mK]`)
+
 func tidy(line string) string {
 	for i := range len(line) {
-		if line[i] >= 0x80 || line[i] == 0x1a {
-			line = typography.Replace(line)
+		if line[i] >= 0x80 || line[i] == 0x1a || line[i] == 0x1b {
+			line = typography.Replace(colours.ReplaceAllString(line, ""))
 			break
 		}
 	}

@@ -128,6 +128,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"CR":               strings.ReplaceAll(sample, "\n", "\r"),
 		"no final newline": strings.TrimSpace(sample),
 		"DOS end":          sample + "\x1a",
+		"colours":          strings.ReplaceAll(sample, "actions=", "\x1b[1;31m\x1b[Kactions=\x1b[m\x1b[K"),
 		"upper case":       strings.ToUpper(sample),
 		"no-break spaces":  strings.ReplaceAll(sample, " ", "\u00a0"),
 	}

@@ -40,11 +40,11 @@ func (s *Session) openInput() (*input, error) {
 		var text io.Reader
 		name := arg
 		if arg == "-" {
-			text, name = s.in, "standard input"
+			text, name = s.in, "<standard input>"
 		} else if file, err := os.Open(arg); err == nil {
 			text, in.files = file, append(in.files, file)
 		} else if strings.ContainsAny(arg, "=,") && !errors.Is(err, fs.ErrPermission) {
-			text, name = strings.NewReader(arg), fmt.Sprintf("argument %d", i+1)
+			text, name = strings.NewReader(arg), fmt.Sprintf("<argument %d>", i+1)
 		} else {
 			in.close()
 			return nil, err
