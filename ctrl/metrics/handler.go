@@ -46,12 +46,8 @@ func Handler(s *ctrl.Switch, a *agent.Agent) http.Handler {
 func probe(ctx context.Context, d *dataplane.Dataplane) error {
 	ctx, cancel := context.WithTimeout(ctx, stuckAfter)
 	defer cancel()
-	if d.Config().Spin {
-		return nil // an idle worker that never sleeps moves no counter
-	}
-	progress := func(w dataplane.WorkerStats) uint64 { return w.Batches + w.Sleeps }
 	for i, before := range d.Stats().Workers {
-		for progress(d.Stats().Workers[i]) == progress(before) {
+		for d.Stats().Workers[i].Rounds == before.Rounds {
 			select {
 			case <-ctx.Done():
 				return fmt.Errorf("worker %d has not polled its ports for %v", i, stuckAfter)

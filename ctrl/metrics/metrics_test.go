@@ -74,7 +74,7 @@ func TestMetricsFollowTraffic(t *testing.T) {
 }
 
 func TestHealthNeedsRunningWorkers(t *testing.T) {
-	for name, spin := range map[string]bool{"sleeping": false} {
+	for name, spin := range map[string]bool{"sleeping": false, "spinning": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s, get := newSwitch(t, dataplane.Config{Spin: spin, Ports: []port.Spec{{Kind: port.Null}}})
