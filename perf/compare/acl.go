@@ -34,7 +34,7 @@ func (s *settings) measureACL(ctx context.Context, files string) (got result, er
 	words = append(words, "--rulesf="+filepath.Join(files, "filters"), "--tracef="+filepath.Join(files, "trace"), fmt.Sprint("--iter=", passes))
 	var text string
 	for _, got.Method = range aclMethods {
-		if text, err = output(ctx, nil, private(append(words, "--alg="+got.Method)...)...); err == nil {
+		if text, err = output(ctx, nil, private(s.onBothCPUs(append(words, "--alg="+got.Method)...)...)...); err == nil {
 			got.Rules = lines["filters"]
 			got.Mpps, err = aclRate(text)
 			break

@@ -15,6 +15,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -50,7 +51,8 @@ var builtInRows = []row{
 	{name: "pipeline", workload: []string{"pipeline"}, peerWarm: 30 * time.Second},
 	{name: "churn", workload: []string{"pipeline"}, peerWarm: 30 * time.Second, churn: 10_000},
 	{name: "exact", workload: []string{"exact"}, peerWarm: time.Minute},
-	{name: "million", workload: []string{"exact", "--rules=1000000"}, weirOnly: true},
+	{name: "million", workload: []string{"exact", "--rules=1000000", "--flow-count=100000"}, weirOnly: true},
+	{name: "million-flows", workload: []string{"exact", "--rules=1000000"}, weirOnly: true},
 	{name: "routes", workload: []string{"routes"}, peerWarm: 30 * time.Second},
 	{name: "acl", workload: []string{"acl"}, peerWarm: time.Minute},
 	{name: "veth", workload: []string{"wire"}, peerWarm: 6 * time.Second, veth: true},
@@ -137,6 +139,9 @@ func (s *settings) check() error {
 func (s *settings) run(ctx context.Context) (failures error) {
 	rows, err := s.chosenRows()
 	if err = errors.Join(err, s.check()); err != nil {
+		return err
+	}
+	if _, err := output(ctx, nil, "taskset", "--all-tasks", "-cp", strconv.Itoa(s.elsewhere), strconv.Itoa(os.Getpid())); err != nil {
 		return err
 	}
 	if s.scratch, err = os.MkdirTemp("", "compare"); err != nil {

@@ -164,7 +164,7 @@ func (s *settings) inMemory(ctx context.Context, socket string, warm time.Durati
 // overVeth has weir's generator offer all that it can, and check what comes back.
 func (s *settings) overVeth(ctx context.Context, l *lab, r row, warm time.Duration, got *result) error {
 	words := []string{s.weir, "bench", "--tx", generator, "--rx", sink, "--flat-out", "--json=-", "--warm", warm.String(), "--duration", s.duration.String()}
-	text, err := output(ctx, l, pinned(l.cpu, append(words, r.workload...)...)...)
+	text, err := output(ctx, l, append(words, r.workload...)...)
 	var report bench.Report
 	if err = cmp.Or(err, json.Unmarshal([]byte(text), &report)); err != nil {
 		return err

@@ -67,7 +67,7 @@ func (r *report) markdown() string {
 		line(cells...)
 		line(slices.Repeat([]string{"---"}, len(cells))...)
 	}
-	fmt.Fprintf(&text, "Mpps on one core: the median of five intervals, and their range. %s, Linux %s, Open vSwitch %s, DPDK %s.\n\n",
+	fmt.Fprintf(&text, "Mpps on one core. A figure with a range is the median of five intervals. %s, Linux %s, Open vSwitch %s, DPDK %s.\n\n",
 		r.Versions["cpu"], r.Versions["linux"], r.Versions["openvswitch"], r.Versions["dpdk"])
 	heading("Row", "weir", "OVS", "OVS, tuned", "DPDK ACL, lookup only", "weir / best OVS", "weir / ACL")
 	for _, row := range r.Rows {

@@ -31,7 +31,6 @@ const generator, port1, port2, sink = "generator", "port1", "port2", "sink"
 type lab struct {
 	*netlab.Namespace
 	home    string // sockets, databases and the log
-	cpu     int    // for all but the worker
 	daemons []*daemon
 }
 
@@ -41,7 +40,7 @@ type daemon struct {
 }
 
 func (s *settings) newLab(veth bool) (l *lab, err error) {
-	l = &lab{cpu: s.elsewhere}
+	l = &lab{}
 	if l.home, err = os.MkdirTemp(s.scratch, ""); err != nil {
 		return nil, err
 	}
@@ -87,9 +86,10 @@ func lastLines(text string) string {
 	return strings.Join(lines[max(len(lines)-5, 0):], "; ")
 }
 
-// pinned returns a command that runs on one CPU.
-func pinned(cpu int, words ...string) []string {
-	return append([]string{"taskset", "-c", strconv.Itoa(cpu)}, words...)
+// onBothCPUs returns a command that may also use the worker's CPU. Other
+// commands inherit this process's, and Open vSwitch moves its worker by itself.
+func (s *settings) onBothCPUs(words ...string) []string {
+	return append([]string{"taskset", "-c", fmt.Sprint(s.elsewhere, ",", s.worker)}, words...)
 }
 
 // private returns a command whose files in /run and pinned BPF objects end with it.
@@ -159,7 +159,7 @@ func (s *settings) startWeir(ctx context.Context, l *lab, capture string) (socke
 	for _, spec := range ports {
 		words = append(words, "--port", spec)
 	}
-	if err := l.startDaemon(words...); err != nil {
+	if err := l.startDaemon(s.onBothCPUs(words...)...); err != nil {
 		return "", err
 	}
 	return socket, l.await(ctx, socket)
@@ -181,7 +181,7 @@ func (s *settings) startOVS(ctx context.Context, l *lab, capture string, tuned b
 	if _, err := output(ctx, l, "ovsdb-tool", "create", l.path("conf.db")); err != nil {
 		return "", err
 	}
-	if err := l.startDaemon(pinned(l.cpu, "ovsdb-server", l.path("conf.db"), "--remote=punix:"+l.path("db.sock"))...); err != nil {
+	if err := l.startDaemon("ovsdb-server", l.path("conf.db"), "--remote=punix:"+l.path("db.sock")); err != nil {
 		return "", err
 	}
 
@@ -197,7 +197,7 @@ func (s *settings) startOVS(ctx context.Context, l *lab, capture string, tuned b
 	if _, err := output(ctx, l, vsctl...); err != nil {
 		return "", err
 	}
-	if err := l.startDaemon(private(pinned(l.cpu, program, "-vconsole:warn", "-vsyslog:off")...)...); err != nil {
+	if err := l.startDaemon(private(program, "-vconsole:warn", "-vsyslog:off")...); err != nil {
 		return "", err
 	}
 	socket = l.path("br.mgmt")
