@@ -96,3 +96,16 @@ func BenchmarkIdleTimeoutsMillion(b *testing.B) {
 		r.advance(time.Second)
 	}
 }
+
+// BenchmarkFillToTheLimit also checks the limits that are too large for a test.
+func BenchmarkFillToTheLimit(b *testing.B) {
+	r := newRig(b, Options{})
+	for b.Loop() {
+		r.load(MaxRules, func(i int, r *flow.Rule) { r.Table = uint8(i / DefaultTableSize) })
+		spare := toHost(1)
+		r.refuses(flow.TableFull, spare)
+		spare.Table = flow.Tables - 1
+		r.refuses(flow.TableFull, spare)
+		r.must(&flow.DeleteRules{Filter: flow.Filter{Match: connection(nil, 0)}}, spare)
+	}
+}

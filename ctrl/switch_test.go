@@ -2,6 +2,7 @@ package ctrl
 
 import (
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -288,5 +289,28 @@ func TestClosedSwitchRefuses(t *testing.T) {
 	}
 	for range r.Rules(everything) {
 		t.Error("a closed switch listed a rule")
+	}
+}
+
+func TestEveryFieldReadsBack(t *testing.T) {
+	r, d := newRig(t, Options{}), dice{rand.New(rand.NewPCG(3, 3))}
+	for field := range flow.Fields() {
+		value := flow.Value{Hi: d.Uint64(), Lo: d.Uint64() | 1}.And(field.FullMask())
+		add := &flow.AddRule{Rule: flow.Rule{Table: uint8(field)}}
+		for _, need := range field.Prerequisites() {
+			add.Match = append(add.Match, flow.Exact(need.Field, need.OneOf[0]))
+		}
+		add.Match = append(add.Match, flow.Term{Field: field, Value: value, Mask: field.FullMask()})
+		if field.Writable() {
+			add.Write = []flow.Action{{Type: flow.SetField, Field: field, Value: value}, flow.OutputTo(flow.PortController)}
+		}
+		r.must(add)
+		var got []string
+		for rule := range r.Rules(flow.Filter{Table: add.Table, Match: add.Match}) {
+			got = append(got, describe(&rule.Rule, 0))
+		}
+		if want := describe(&add.Rule, 0); !slices.Equal(got, []string{want}) {
+			t.Errorf("%v: got %v, want %v", field, got, want)
+		}
 	}
 }

@@ -72,11 +72,11 @@ func TestCheckCatchesAWrongSwitch(t *testing.T) {
 		honest, readings := w.Changes, 0
 		w.Changes = func(yield func(flow.Change, error) bool) {
 			readings++ // the model reads first, then the switch
-			for change := range honest {
+			for change, err := range honest {
 				if rule := &change.(*flow.AddRule).Rule; readings == 2 && rule.Priority == 22 {
 					spoil(rule)
 				}
-				yield(change, nil)
+				yield(change, err)
 			}
 		}
 		if _, err := Check(t.Context(), w, quick()); !errors.Is(err, ErrWrongFrames) {

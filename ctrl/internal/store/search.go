@@ -231,6 +231,6 @@ func (s *Store) matches(f *flow.Filter, e *Entry, c *Cursor) bool {
 		return true
 	}
 	sh := s.shapes.byID[e.shape]
-	c.match = sh.unpack(c.match[:0], s.keyOf(e, sh))
+	c.match = sh.unpack(c.match, s.keyOf(e, sh))
 	return f.Match.Covers(c.match)
 }

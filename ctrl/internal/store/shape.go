@@ -58,11 +58,16 @@ func (s *Store) pack(table uint8, m flow.Match) *shape {
 	return s.shapes.bySignature[string(signature)]
 }
 
+// unpack overwrites m with the match that has a key.
 func (sh *shape) unpack(m flow.Match, key []byte) flow.Match {
-	for _, t := range sh.masks {
-		size := t.Field.Bytes()
-		t.Value, key = flow.ValueOf(key[:size]), key[size:]
-		m = append(m, t)
+	m = append(m[:0], sh.masks...)
+	for i := range m {
+		// Shifting bytes in is several times quicker here than flow.ValueOf.
+		size, hi, lo := m[i].Field.Bytes(), uint64(0), uint64(0)
+		for _, b := range key[:size] {
+			hi, lo = hi<<8|lo>>56, lo<<8|uint64(b)
+		}
+		m[i].Value.Hi, m[i].Value.Lo, key = hi, lo, key[size:]
 	}
 	return m
 }

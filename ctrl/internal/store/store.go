@@ -148,7 +148,7 @@ type View struct {
 // Decode fills in all of v but its counts.
 func (s *Store) Decode(e *Entry, now time.Duration, v *View) {
 	sh := s.shapes.byID[e.shape]
-	v.Table, v.Priority, v.Match = sh.table, e.priority, sh.unpack(v.Match[:0], s.keyOf(e, sh))
+	v.Table, v.Priority, v.Match = sh.table, e.priority, sh.unpack(v.Match, s.keyOf(e, sh))
 	v.Cookie, v.Importance, v.Flags = e.cookie, e.importance, e.Flags()
 	v.IdleTimeout, v.HardTimeout = e.idle, e.hard
 	v.ID, v.Age = e.id, now-e.created
