@@ -8,8 +8,13 @@ package lanes
 import (
 	"math/bits"
 
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/tally"
 	"weir/lookup"
 )
+
+// Frames is a frame for each lane.
+type Frames = [lookup.Batch]frame.Frame
 
 // First returns the lowest lane of a set that is not empty.
 func First(set uint64) int { return bits.TrailingZeros64(set) & (lookup.Batch - 1) }
@@ -36,5 +41,17 @@ func equalGo(column *lookup.Column, value uint32) (set uint64) {
 func fillGo(column *lookup.Column, set uint64, keep, value uint32) {
 	for ; set != 0; set &= set - 1 {
 		column[First(set)] = column[First(set)]&keep | value
+	}
+}
+
+func packGo(into, frames *Frames, set uint64) {
+	for n := uint(0); set != 0; set, n = set&(set-1), n+1 {
+		into[n%lookup.Batch] = frames[First(set)]
+	}
+}
+
+func countGo(counters []tally.Traffic, index *lookup.Column, frames *Frames, set uint64) {
+	for ; set != 0; set &= set - 1 {
+		counters[index[First(set)]].Add(1, uint64(frames[First(set)].Len))
 	}
 }

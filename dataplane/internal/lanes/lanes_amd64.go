@@ -1,6 +1,9 @@
 package lanes
 
-import "weir/lookup"
+import (
+	"weir/dataplane/internal/tally"
+	"weir/lookup"
+)
 
 var hasAVX512, hasAVX2 = lookup.Kernels() == "avx512", lookup.Kernels() != "go"
 
@@ -23,6 +26,30 @@ func Fill(column *lookup.Column, set uint64, keep, value uint32) {
 		fillGo(column, set, keep, value)
 	}
 }
+
+// Pack writes the set's frames to the start of into, in order. It may overwrite the rest.
+func Pack(into, frames *Frames, set uint64) {
+	if hasAVX512 {
+		pack512(into, frames, set)
+	} else {
+		packGo(into, frames, set)
+	}
+}
+
+// CountEach adds each frame of a set, not empty, to the counter that its lane of index names.
+func CountEach(counters []tally.Traffic, index *lookup.Column, frames *Frames, set uint64) {
+	if hasAVX2 {
+		count256(&counters[0], index, frames, set)
+	} else {
+		countGo(counters, index, frames, set)
+	}
+}
+
+//go:noescape
+func pack512(into, frames *Frames, set uint64)
+
+//go:noescape
+func count256(counters *tally.Traffic, index *lookup.Column, frames *Frames, set uint64)
 
 //go:noescape
 func equal512(column *lookup.Column, value uint32) uint64

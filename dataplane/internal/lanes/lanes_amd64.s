@@ -59,3 +59,48 @@ TEXT ·fill512(SB), NOSPLIT, $0-24
 	FILL(128)
 	FILL(192)
 	RET
+
+#define PACK(at) \
+	KMOVW       AX, K1;            \
+	VMOVDQU64   at(SI), Z16;       \
+	VPCOMPRESSQ.Z Z16, K1, Z16;    \
+	VMOVDQU64   Z16, (DI);         \
+	MOVBLZX     AX, DX;            \
+	POPCNTL     DX, DX;            \
+	LEAQ        (DI)(DX*8), DI;    \
+	SHRQ        $8, AX
+
+// func pack512(into, frames *Frames, set uint64)
+TEXT ·pack512(SB), NOSPLIT, $0-24
+	MOVQ into+0(FP), DI
+	MOVQ frames+8(FP), SI
+	MOVQ set+16(FP), AX
+	PACK(0)
+	PACK(64)
+	PACK(128)
+	PACK(192)
+	PACK(256)
+	PACK(320)
+	PACK(384)
+	PACK(448)
+	RET
+
+// func count256(counters *tally.Traffic, index *lookup.Column, frames *Frames, set uint64)
+TEXT ·count256(SB), NOSPLIT, $0-32
+	MOVQ  counters+0(FP), DI
+	MOVQ  index+8(FP), SI
+	MOVQ  frames+16(FP), DX
+	MOVQ  set+24(FP), R8
+	MOVL  $1, AX
+	VMOVQ AX, X1
+
+lane:
+	TZCNTQ  R8, CX
+	MOVL    (SI)(CX*4), AX
+	SHLQ    $4, AX
+	VPINSRD $2, 4(DX)(CX*8), X1, X0
+	VPADDQ  (DI)(AX*1), X0, X0
+	VMOVDQU X0, (DI)(AX*1)
+	BLSRQ   R8, R8
+	JNZ     lane
+	RET

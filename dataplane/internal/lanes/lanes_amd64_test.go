@@ -2,8 +2,11 @@ package lanes
 
 import (
 	"math/rand/v2"
+	"slices"
 	"testing"
 
+	"weir/dataplane/internal/frame"
+	"weir/dataplane/internal/tally"
 	"weir/lookup"
 )
 
@@ -22,6 +25,20 @@ func TestAssemblyAgreesWithGo(t *testing.T) {
 		fillGo(&want, set, keep, value)
 		if Fill(&column, set, keep, value); column != want {
 			t.Fatalf("Fill gave %x, want %x", column, want)
+		}
+
+		var frames, packed, wantPacked Frames
+		for i := range frames {
+			frames[i], column[i] = frame.Frame{Off: random.Uint32(), Len: random.Uint32()}, random.Uint32N(8)
+		}
+		packGo(&wantPacked, &frames, set)
+		if Pack(&packed, &frames, set); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
+			t.Fatalf("Pack gave %x, want %x", packed, wantPacked)
+		}
+		var counts, wantCounts [8]tally.Traffic
+		countGo(wantCounts[:], &column, &frames, set)
+		if CountEach(counts[:], &column, &frames, set); counts != wantCounts {
+			t.Fatalf("CountEach gave %v, want %v", counts, wantCounts)
 		}
 	}
 }

@@ -2,10 +2,21 @@
 
 package lanes
 
-import "weir/lookup"
+import (
+	"weir/dataplane/internal/tally"
+	"weir/lookup"
+)
 
 // Equal returns the lanes that hold value.
 func Equal(column *lookup.Column, value uint32) uint64 { return equalGo(column, value) }
 
 // Fill ors value into the set's lanes, after clearing all but the bits of keep.
 func Fill(column *lookup.Column, set uint64, keep, value uint32) { fillGo(column, set, keep, value) }
+
+// Pack writes the set's frames to the start of into, in order. It may overwrite the rest.
+func Pack(into, frames *Frames, set uint64) { packGo(into, frames, set) }
+
+// CountEach adds each frame of a set, not empty, to the counter that its lane of index names.
+func CountEach(counters []tally.Traffic, index *lookup.Column, frames *Frames, set uint64) {
+	countGo(counters, index, frames, set)
+}

@@ -186,9 +186,8 @@ func (l *level) send(p *Port, set, copies uint64) {
 		p.Senders[e.Index].Send(l.Frames[:lanes.Count(set)])
 		return
 	default:
-		for ; set != 0; set, n = set&(set-1), n+1 {
-			e.leaving[n%lookup.Batch] = l.Frames[lanes.First(set)]
-		}
+		lanes.Pack(&e.leaving, &l.Frames, set)
+		n = int(lanes.Count(set))
 	}
 	p.Senders[e.Index].Send(e.leaving[:n])
 }

@@ -82,11 +82,8 @@ func (l *level) countRules(set uint64) {
 	counters := l.engine.Rules
 	if same, rule := lanes.Alike(&l.hits.ID, set); same == set {
 		l.count(&counters[rule], set)
-		return
-	}
-	for ; set != 0; set &= set - 1 {
-		lane := lanes.First(set)
-		counters[l.hits.ID[lane]].Add(1, uint64(l.Frames[lane].Len))
+	} else {
+		lanes.CountEach(counters, &l.hits.ID, &l.Frames, set)
 	}
 }
 
