@@ -82,8 +82,7 @@ func TestStandaloneSwitchForwardsWithoutItsController(t *testing.T) {
 }
 
 func TestSwitchesShareNoSocket(t *testing.T) {
-	t.Chdir(t.TempDir())
-	socket := filepath.Join("run", "weir.sock")
+	socket := filepath.Join(t.TempDir(), "run", "weir.sock")
 	start := func(dpid string) *process {
 		// launch gives each process a default socket of its own, which env overrides.
 		p := launch(t, nil, exec.Command("env", "WEIR_SOCKET="+socket, weirPath, "run", "--port", "null", "--dpid", dpid))
