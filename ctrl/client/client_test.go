@@ -86,13 +86,15 @@ func TestChangesAreAllOrNothing(t *testing.T) {
 		expectRules(t, c)
 
 		labtest.Must(t, c.ApplySeq(changes(many...)))
-		for range c.Rules(flow.Filter{Table: 1}) {
+		for _, err := range c.Rules(flow.Filter{Table: 1}) {
+			labtest.Must(t, err)
 			break // the rest of this reply must not be taken for the next
 		}
 		expectRules(t, c, many...)
 		for priority, want := range []int{0, 1} {
 			got := 0
-			for range c.Rules(flow.Filter{Table: 1, Strict: true, Priority: uint16(priority), Match: flow.Match{flow.Exact(flow.Metadata, 7)}}) {
+			for _, err := range c.Rules(flow.Filter{Table: 1, Strict: true, Priority: uint16(priority), Match: flow.Match{flow.Exact(flow.Metadata, 7)}}) {
+				labtest.Must(t, err)
 				got++
 			}
 			if got != want {

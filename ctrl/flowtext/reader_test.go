@@ -190,7 +190,10 @@ func TestAFailedReadYieldsNoHalfLine(t *testing.T) {
 
 func TestLocate(t *testing.T) {
 	r := flowtext.NewReader(strings.NewReader(dumps), "f", ports)
-	for range r.Changes() {
+	for _, err := range r.Changes() {
+		if err != nil {
+			t.Fatal(err)
+		}
 	}
 	refusal := flow.Errorf(flow.TableFull, "full")
 	for index, line := range []int{2, 4, 6, 8, 12, 15} {

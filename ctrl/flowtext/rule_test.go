@@ -71,7 +71,7 @@ func TestRefusals(t *testing.T) {
 	for _, c := range []struct{ text, word, says string }{
 		{"ip,nw_scr=1.2.3.4,actions=1", "nw_scr=1.2.3.4", `did you mean "nw_src"?`},
 		{"priorty=1,actions=1", "priorty=1", `did you mean "priority"?`},
-		{"actions=ouput:1", "ouput:1", `did you mean "output"?`},
+		{"actions=outptu:1", "outptu:1", `did you mean "output"?`},
 		{"actions=output:eht0", "output:eht0", `did you mean "eth0"?`},
 		{"actions=set_field:1->tunel_id", "set_field:1->tunel_id", `did you mean "tunnel_id"?`},
 		{"actions=null", "null", "several ports"},

@@ -44,7 +44,8 @@ func (g *generator) mac() net.HardwareAddr {
 func (g *generator) ip(choices []string) net.IP { return net.ParseIP(pick(g, choices...)) }
 
 // Excluded: a TTL that runs out. The specification drops the packet; Open
-// vSwitch ends only that list of actions, and still runs the action set.
+// vSwitch ends only that list of actions, and still runs the action set
+// that earlier tables wrote.
 func (g *generator) ttl() int { return pick(g, 64, 255) }
 
 func idOf(frame []byte) uint32 { return binary.BigEndian.Uint32(frame[len(frame)-4:]) }
