@@ -36,7 +36,7 @@ func pcapng(t testing.TB, kinds ...layers.LinkType) []byte {
 func zipped(data []byte) []byte {
 	var file bytes.Buffer
 	w := gzip.NewWriter(&file)
-	w.Write(data)
+	_, _ = w.Write(data) // a buffer takes everything
 	w.Close()
 	return file.Bytes()
 }

@@ -19,6 +19,20 @@ type advised struct {
 func (a *advised) Error() string { return a.advice }
 func (a *advised) Unwrap() error { return a.cause }
 
+// explain words the error that ended the last attempt to open the port.
+func (d *xdp) explain(err error) error {
+	if advice := advice(err, d.link); advice != "" {
+		return fmt.Errorf("%s: %w", d.link.name, &advised{advice, err})
+	}
+	if d.host.options.Mode != port.Auto && d.mode != port.Generic {
+		return fmt.Errorf("%s cannot run in %s mode; leave the mode to weir, or choose a slower one (%w)", d.link.name, d.mode, err)
+	}
+	if errors.Is(err, ebpf.ErrNotSupported) {
+		return fmt.Errorf("%s: weir needs Linux 5.10 or later (%w)", d.link.name, err)
+	}
+	return fmt.Errorf("%s: %w", d.link.name, err)
+}
+
 // advice says what to do about an error that no choice of mode avoids, and is
 // empty for any other.
 func advice(err error, l *link) string {
@@ -35,8 +49,6 @@ func advice(err error, l *link) string {
 		return "the MTU of its veth peer is too large for XDP; lower it with: ip link set PEER mtu 1500"
 	case errors.Is(err, errNoRoom):
 		return err.Error()
-	case errors.Is(err, ebpf.ErrNotSupported) && !errors.Is(err, unix.EOPNOTSUPP):
-		return fmt.Sprintf("weir needs Linux 5.10 or later (%v)", err)
 	}
 	return ""
 }

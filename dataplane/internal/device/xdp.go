@@ -2,7 +2,6 @@ package device
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -10,7 +9,6 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"weir/dataplane/internal/frame"
 	"weir/dataplane/internal/tally"
 	"weir/dataplane/port"
 	"weir/ring"
@@ -59,6 +57,7 @@ func (d *xdp) open() error {
 		return err
 	}
 	d.makeQueues()
+	d.cleanups.add(d.countUnsent)
 	d.info.Store(&Info{Name: d.link.name, Mode: d.mode.String()})
 	if undo, err = d.link.watch(d.refresh); err != nil {
 		return err
@@ -194,6 +193,20 @@ func (d *xdp) sumStats() KernelStats {
 	return total
 }
 
+// countUnsent may touch the workers' rings and counters, since they have let go of the port.
+func (d *xdp) countUnsent() error {
+	for _, q := range d.queues {
+		if q.sender != nil {
+			q.counters.Drops[tally.TxError].Add(uint64(q.sender.Queued()))
+			continue
+		}
+		for ; q.out.ring.Peek() != nil; q.out.ring.Release() {
+			q.counters.Drops[tally.TxError].Add(1)
+		}
+	}
+	return nil
+}
+
 func (d *xdp) detach() (err error) {
 	if d.program != nil {
 		err, d.program = d.program.Close(), nil
@@ -214,23 +227,4 @@ func (d *xdp) closeSockets() error {
 	closing.Wait()
 	d.sockets = nil
 	return errors.Join(errs...)
-}
-
-// longest returns the longest frame that an interface with this MTU sends. As in
-// the kernel, one tag is not counted against the MTU.
-func longest(mtu uint32, data []byte) uint32 {
-	if len(data) >= frame.MinLen && isTag(be.Uint16(data[macsLen:])) {
-		return mtu + frame.MinLen + tagLen
-	}
-	return mtu + frame.MinLen
-}
-
-func (d *xdp) explain(err error) error {
-	if advice := advice(err, d.link); advice != "" {
-		return fmt.Errorf("%s: %w", d.link.name, &advised{advice, err})
-	}
-	if d.host.options.Mode != port.Auto && d.mode != port.Generic {
-		return fmt.Errorf("%s cannot run in %s mode; leave the mode to weir, or choose a slower one (%w)", d.link.name, d.mode, err)
-	}
-	return fmt.Errorf("%s: %w", d.link.name, err)
 }

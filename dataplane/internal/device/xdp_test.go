@@ -150,6 +150,41 @@ func TestEveryFrameSentIsCountedOnce(t *testing.T) {
 	r.finish()
 }
 
+func TestTrafficResumesAfterEitherEndFlaps(t *testing.T) {
+	t.Parallel()
+	n := labtest.Namespace(t)
+	a, b := labtest.Host(t, n, "a", 2, "10.0.0.1/24"), labtest.Host(t, n, "b", 1, "10.0.0.2/24")
+	r := rigIn(t, n, Options{Workers: 2}, named("a"), named("b"))
+	r.start()
+	for name, in := range map[string]*netlab.Namespace{"b": n, "eth0": b} {
+		must(t, in.Link(name, netlink.LinkSetDown))
+		r.awaitChange("the link is down", func() bool { return !r.devices[1].Info().LinkUp })
+		before := r.totals(1).drops[tally.TxError]
+		must(t, labtest.Wire(t, a).Send(labtest.Frame(0, 0, 60)))
+		r.await("the frame is counted", func() bool { return r.totals(1).drops[tally.TxError] > before })
+		must(t, in.Link(name, netlink.LinkSetUp))
+		r.awaitChange("the link is up", func() bool { return r.devices[1].Info().LinkUp })
+		_, err := a.Ping(netip.MustParseAddr("10.0.0.2"), labtest.Patience)
+		must(t, err)
+	}
+	r.finish()
+}
+
+func TestFramesStillQueuedAtCloseAreCounted(t *testing.T) {
+	t.Parallel()
+	n := labtest.Namespace(t)
+	labtest.Host(t, n, "a", 1)
+	r := rigIn(t, n, Options{Workers: 2}, named("a"))
+	for worker := range 2 { // one into the socket, and one into the relay
+		f, _ := r.Pool(worker).Load(labtest.Frame(0, 0, 60))
+		r.devices[0].Queue(worker).Send([]frame.Frame{f})
+	}
+	must(t, r.devices[0].Close())
+	if got := r.totals(0); got != (totals{drops: [tally.Reasons]uint64{tally.TxError: 2}}) {
+		t.Errorf("counted %+v", got)
+	}
+}
+
 func TestInfoAndKernelStats(t *testing.T) {
 	t.Parallel()
 	n := labtest.Namespace(t)

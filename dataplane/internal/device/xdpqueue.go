@@ -201,3 +201,12 @@ func (q *xdpQueue) Held() (n int) {
 	}
 	return n
 }
+
+// longest returns the longest frame that an interface with this MTU sends. As in
+// the kernel, one tag is not counted against the MTU.
+func longest(mtu uint32, data []byte) uint32 {
+	if len(data) >= frame.MinLen && isTag(be.Uint16(data[macsLen:])) {
+		return mtu + frame.MinLen + tagLen
+	}
+	return mtu + frame.MinLen
+}
