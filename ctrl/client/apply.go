@@ -92,7 +92,7 @@ func (t *transaction) blame(xid uint32, e *openflow.Error) error {
 	if xid < t.first {
 		return refusal(e)
 	}
-	return &ChangeError{int(xid - t.first), refusal(e)}
+	return &ChangeError{Index: int(xid - t.first), Err: refusal(e)}
 }
 
 func (t *transaction) sendAll(changes iter.Seq2[flow.Change, error]) error {
@@ -102,7 +102,7 @@ func (t *transaction) sendAll(changes iter.Seq2[flow.Change, error]) error {
 			return err
 		}
 		if next, err = t.encode(next[:0], t.nextXID(), change); err != nil {
-			return &ChangeError{int(t.xid - t.first), err}
+			return &ChangeError{Index: int(t.xid - t.first), Err: err}
 		}
 		if err := t.add(held); err != nil {
 			return err
@@ -136,7 +136,7 @@ func (t *transaction) add(change []byte) (err error) {
 	xid := openflow.HeaderOf(change).XID
 	t.wrapped, err = openflow.Append(t.wrapped[:0], t.version, xid, &openflow.BundleAdd{ID: t.bundle, Flags: bundleFlags, Message: change})
 	if err != nil {
-		return &ChangeError{int(xid - t.first), err}
+		return &ChangeError{Index: int(xid - t.first), Err: err}
 	}
 	return t.write(t.wrapped, false)
 }

@@ -1,18 +1,13 @@
 package client
 
 import (
+	"weir/ctrl"
 	"weir/ctrl/internal/openflow"
 	"weir/dataplane/flow"
 )
 
-// ChangeError says which change was refused, counting from 0. Err is a *flow.Error.
-type ChangeError struct {
-	Index int
-	Err   error
-}
-
-func (e *ChangeError) Error() string { return e.Err.Error() }
-func (e *ChangeError) Unwrap() error { return e.Err }
+// ChangeError says which change was refused, as it does for a switch in this process.
+type ChangeError = ctrl.ChangeError
 
 // explanations cover the refusals that valid text can meet. OpenFlow carries
 // only a code, so the switch's own sentence is lost.

@@ -89,7 +89,7 @@ func (p *plan) read(wanted iter.Seq2[flow.Change, error]) error {
 		index := len(p.wanted)
 		message, err := p.pack(change)
 		if err != nil {
-			return &ChangeError{index, err}
+			return &ChangeError{Index: index, Err: err}
 		}
 		p.wanted = append(p.wanted, message)
 		switch change := change.(type) {
@@ -107,7 +107,7 @@ func (p *plan) read(wanted iter.Seq2[flow.Change, error]) error {
 			err = flow.Errorf(openflow.BadFlowCommand, "replace takes only what to add, not a modify or a delete")
 		}
 		if err != nil {
-			return &ChangeError{index, err}
+			return &ChangeError{Index: index, Err: err}
 		}
 	}
 	return nil
@@ -145,7 +145,7 @@ func (p *plan) compareRule(have *flow.Rule) error {
 	default:
 		change, err := p.unpack(p.wanted[index])
 		if err != nil {
-			return &ChangeError{index, err}
+			return &ChangeError{Index: index, Err: err}
 		}
 		want := &change.(*flow.AddRule).Rule
 		if sameRule(have, want) {
@@ -203,7 +203,7 @@ func (p *plan) compareOthers() error {
 func revise[Add flow.Change](p *plan, index int, compare func(Add) (modify flow.Change, same bool)) error {
 	add, err := p.unpack(p.wanted[index])
 	if err != nil {
-		return &ChangeError{index, err}
+		return &ChangeError{Index: index, Err: err}
 	}
 	p.wanted[index] = nil
 	if modify, same := compare(add.(Add)); !same {
