@@ -128,7 +128,7 @@ func (r *Report) columns() []column {
 	return append(columns,
 		column{"MPPS/CORE", func(r *Result) string { return fmt.Sprintf("%.2f", r.Memory.MppsPerCore) }},
 		column{"SPREAD", func(r *Result) string {
-			return fmt.Sprintf("%.0f%%", 100*(r.Memory.MppsHighest-r.Memory.MppsLowest)/cmp.Or(r.Memory.Mpps, 1))
+			return fmt.Sprintf("%.0f%%", 100*(r.Memory.MppsHighest-r.Memory.MppsLowest)/cmp.Or(r.Memory.MppsHighest, 1))
 		}},
 		latencyColumn("PUBLISH µs", publish, p50),
 		column{"BYTES/RULE", func(r *Result) string { return count(max(r.Memory.BytesPerRule, 0)) }})

@@ -83,18 +83,20 @@ func BenchmarkListMillion(b *testing.B) {
 	}
 }
 
-// BenchmarkIdleTimeoutsMillion times one second of watching rules with a
+// BenchmarkIdleTimeoutsMillion times one second of watching rules that have a
 // 60-second idle timeout.
 func BenchmarkIdleTimeoutsMillion(b *testing.B) {
+	const seconds = 48
 	r := newRig(b, Options{})
 	for b.Loop() {
-		if r.now()%(48*time.Second) == 0 {
-			b.StopTimer()
-			r.load(million, func(_ int, r *flow.Rule) { r.IdleTimeout = 60 })
-			b.StartTimer()
+		b.StopTimer()
+		r.load(million, func(_ int, r *flow.Rule) { r.IdleTimeout = 60 })
+		b.StartTimer()
+		for range seconds {
+			r.advance(time.Second)
 		}
-		r.advance(time.Second)
 	}
+	b.ReportMetric(float64(b.Elapsed())/float64(b.N*seconds), "ns/op")
 }
 
 // BenchmarkFillToTheLimit also checks the limits that are too large for a test.
