@@ -50,27 +50,22 @@ type Config struct {
 type limits struct {
 	connections   int // on one listener
 	bundles       int // open on one connection
-	bundleBytes   int // on one connection
-	allBundles    int
+	bundleBytes   allowance
 	bundleIdle    time.Duration
-	eventBytes    int // unsent on one connection
-	allEvents     int
-	monitors      int // on one connection
-	monitorBytes  int // unsent before monitors pause
+	eventBytes    allowance // unsent
+	requestBytes  allowance // read ahead, so that an echo behind a burst is seen in time
+	monitors      int       // on one connection
+	monitorBytes  int       // unsent before monitors pause
 	fallbackDelay time.Duration
 }
 
 var defaultLimits = limits{
 	connections: 64,
-	bundles:     16, bundleBytes: 384 << 20, allBundles: 1 << 30, bundleIdle: time.Minute,
-	eventBytes: 128 << 20, allEvents: 512 << 20,
+	bundles:     16, bundleBytes: allowance{384 << 20, 1 << 30}, bundleIdle: time.Minute,
+	eventBytes: allowance{128 << 20, 512 << 20}, requestBytes: allowance{64 << 20, 256 << 20},
 	monitors: 64, monitorBytes: 4 << 20,
 	fallbackDelay: time.Second,
 }
-
-// assuredBytes is how much of a shared limit each connection may use however
-// much the others hold.
-const assuredBytes = 1 << 20
 
 // Agent serves one switch to its controllers and clients.
 type Agent struct {
@@ -89,8 +84,8 @@ type Agent struct {
 
 	settingsLock sync.Mutex // for reading and then setting the switch's settings
 
-	warnings                *rate.Limiter
-	bundleBytes, eventBytes atomic.Int64 // held for all peers
+	warnings                              *rate.Limiter
+	bundleBytes, eventBytes, requestBytes budget
 
 	refused, packetInsSent, packetInsDropped atomic.Uint64
 }
@@ -113,6 +108,7 @@ func start(sw *ctrl.Switch, config Config, limits limits) (*Agent, error) {
 		sw: sw, config: config, limits: limits,
 		warnings: rate.NewLimiter(1, 20),
 	}
+	a.bundleBytes.allowance, a.eventBytes.allowance, a.requestBytes.allowance = limits.bundleBytes, limits.eventBytes, limits.requestBytes
 	a.peers.Store(new([]*peer))
 	a.ctx, a.stop = context.WithCancel(context.Background())
 	if err := a.listen(); err != nil {

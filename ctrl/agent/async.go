@@ -23,11 +23,7 @@ func (p *peer) wants(kind openflow.AsyncKind, reason uint8) bool {
 // notify queues an event. A peer with no room for it is disconnected, which
 // tells it that its picture of the switch is stale.
 func (p *peer) notify(raw []byte) {
-	limit := p.agent.limits.eventBytes
-	if p.agent.eventBytes.Load() >= int64(p.agent.limits.allEvents) {
-		limit = min(limit, assuredBytes)
-	}
-	if !p.outbox.offer(raw, events, limit) {
+	if !p.outbox.offer(raw, events, p.agent.eventBytes.limit()) {
 		p.abort(errFarBehind)
 	}
 }

@@ -92,7 +92,7 @@ func BenchmarkBundle(b *testing.B) {
 	for b.Loop() {
 		c.fillBundle(1, 1_000_000)
 		c.barrier()
-		b.ReportMetric(float64(r.bundleBytes.Load())/(1<<20), "held-MiB")
+		b.ReportMetric(float64(r.bundleBytes.used.Load())/(1<<20), "held-MiB")
 		c.bundleOp(1, of.BundleCommit)
 		b.StopTimer()
 		c.do(mod(&flow.DeleteRules{}))

@@ -26,7 +26,7 @@ type bundle struct {
 
 func (p *peer) spoil(b *bundle) {
 	p.bundleBytes -= b.messages.size
-	p.agent.bundleBytes.Add(-int64(b.messages.size))
+	p.agent.bundleBytes.used.Add(-int64(b.messages.size))
 	b.messages.free()
 	b.spoiled = true
 }
@@ -159,17 +159,14 @@ func (p *peer) checkBundled(xid uint32, m *openflow.BundleAdd, b *bundle) error 
 
 func (p *peer) keep(b *bundle, message []byte) error {
 	a, size := p.agent, len(message)
-	switch own := p.bundleBytes + size; {
-	case own > a.limits.bundleBytes:
-		return flow.Errorf(openflow.BundleTooLong, "a connection's bundles can hold %d MiB", a.limits.bundleBytes>>20)
-	case own > assuredBytes && a.bundleBytes.Load()+int64(size) > int64(a.limits.allBundles):
-		return flow.Errorf(openflow.BundleTooLong, "all connections' bundles can hold %d MiB", a.limits.allBundles>>20)
+	if p.bundleBytes+size > a.bundleBytes.limit() {
+		return flow.Errorf(openflow.BundleTooLong, "bundles can hold %d MiB on one connection and %d MiB on all", a.bundleBytes.each>>20, a.bundleBytes.all>>20)
 	}
 	if err := b.messages.add(message); err != nil {
 		return flow.Errorf(openflow.BundleTooLong, "no memory for the bundle: %v", err)
 	}
 	p.bundleBytes += size
-	a.bundleBytes.Add(int64(size))
+	a.bundleBytes.used.Add(int64(size))
 	return nil
 }
 

@@ -46,8 +46,8 @@ func TestLargeBundleCommitsWholeOrNotAtAll(t *testing.T) {
 		t.Fatalf("%d rules before a commit has succeeded", r.rules())
 	}
 	c.bundleOp(1, of.BundleCommit)
-	if r.rules() != rules || r.bundleBytes.Load() != 0 {
-		t.Errorf("%d rules, and %d bytes still held", r.rules(), r.bundleBytes.Load())
+	if r.rules() != rules || r.bundleBytes.used.Load() != 0 {
+		t.Errorf("%d rules, and %d bytes still held", r.rules(), r.bundleBytes.used.Load())
 	}
 }
 
@@ -101,7 +101,7 @@ func TestBundleStates(t *testing.T) {
 
 func TestEndlessBundlesMeetTheLimitsAndSpareOthers(t *testing.T) {
 	const perMiB = 1 << 20 / 96 // rules
-	r := newRig(t, func(_ *Config, l *limits) { l.bundleBytes, l.allBundles = 3<<20, 3<<20 })
+	r := newRig(t, func(_ *Config, l *limits) { l.bundleBytes = allowance{3 << 20, 4 << 20} })
 	tooLong := func(c *client, rules int) {
 		t.Helper()
 		c.fillBundle(1, rules)
@@ -123,7 +123,7 @@ func TestEndlessBundlesMeetTheLimitsAndSpareOthers(t *testing.T) {
 	other.fillBundle(1, perMiB)
 	other.bundleOp(1, of.BundleCommit)
 	hog.Close()
-	eventually(t, "the hog's bundles are freed", func() bool { return r.bundleBytes.Load() == 0 })
+	eventually(t, "the hog's bundles are freed", func() bool { return r.bundleBytes.used.Load() == 0 })
 }
 
 func TestIdleBundleTimesOutAndCannotCommitInPart(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"weir/dataplane/flow"
 )
 
-func impatient(c *Config, _ *limits) { c.Probe = 100 * time.Millisecond }
+func impatient(c *Config, l *limits) { c.Probe, l.requestBytes.each = 100*time.Millisecond, 1<<20 }
 
 func TestHelloFailsWithAdvice(t *testing.T) {
 	r := newRig(t)
@@ -90,7 +90,7 @@ func TestPeerWithoutAHelloIsDroppedAndFreesItsPlace(t *testing.T) {
 }
 
 func TestPeerFarBehindWithEventsIsDropped(t *testing.T) {
-	r := newRig(t, func(_ *Config, l *limits) { l.eventBytes = 64 << 10 })
+	r := newRig(t, func(_ *Config, l *limits) { l.eventBytes.each = 64 << 10 })
 	r.load(20_000, flow.SendRemoved)
 	behind, good := r.connect(of.V14), r.connect(of.V13)
 	good.do(&of.SetAsync{}, mod(&flow.DeleteRules{}))

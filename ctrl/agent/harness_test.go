@@ -75,7 +75,7 @@ func newRig(t testing.TB, adjust ...func(*Config, *limits)) *rig {
 	r.Agent = must(start(sw, config, limits))
 	t.Cleanup(func() {
 		r.Close()
-		eventually(t, "the agent holds nothing for its peers", func() bool { return r.bundleBytes.Load() == 0 && r.eventBytes.Load() == 0 })
+		eventually(t, "the agent holds nothing for its peers", func() bool { return r.bundleBytes.used.Load()|r.eventBytes.used.Load()|r.requestBytes.used.Load() == 0 })
 	})
 	return r
 }

@@ -16,10 +16,9 @@ import (
 	"weir/dataplane/flow"
 )
 
-// What one connection may hold, in bytes. Past the first three the sender
+// What one connection may hold, in bytes. Past the first two the sender
 // waits; past the last, packet-ins are dropped.
 const (
-	maxRequestBytes  = 8 << 20
 	maxReplyBytes    = 256 << 10
 	maxEchoBytes     = 64 << 10
 	maxPacketInBytes = 2 << 20
@@ -68,7 +67,7 @@ func (a *Agent) serve(conn net.Conn, name string, controller bool) error {
 	defer abort(nil)
 	p := &peer{
 		agent: a, conn: conn, name: name, controller: controller, probe: a.config.Probe, ctx: ctx, abort: abort,
-		inbox: newQueue(&a.eventBytes), outbox: newQueue(&a.eventBytes),
+		inbox: newQueue(ordinary, &a.requestBytes), outbox: newQueue(events, &a.eventBytes),
 		role: openflow.RoleEqual, missSendLen: defaultMissSendLen, bundles: map[uint32]*bundle{},
 	}
 	context.AfterFunc(ctx, func() {
@@ -173,7 +172,7 @@ func (p *peer) read(in *openflow.Reader) error {
 			// A failure means that the writer has ended; requests may still follow.
 			_ = p.outbox.put(p.encode(h.XID, &openflow.EchoReply{Data: raw[openflow.HeaderSize:]}), echoes, maxEchoBytes)
 		default:
-			if err := p.inbox.put(raw, ordinary, maxRequestBytes); err != nil {
+			if err := p.inbox.put(raw, ordinary, p.agent.requestBytes.limit()); err != nil {
 				return err
 			}
 		}

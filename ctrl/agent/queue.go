@@ -3,7 +3,6 @@ package agent
 import (
 	"net"
 	"sync"
-	"sync/atomic"
 )
 
 // class is a kind of message with a limit of its own in a queue, so that a
@@ -29,8 +28,9 @@ type chunk struct {
 
 // queue carries messages from any goroutine to one consumer.
 type queue struct {
-	ready       chan struct{} // signals the consumer to take again
-	totalEvents *atomic.Int64 // bytes of events in all queues
+	ready  chan struct{} // signals the consumer to take again
+	shared class         // the class that counts towards budget
+	budget *budget
 
 	lock   sync.Mutex
 	room   sync.Cond
@@ -41,8 +41,8 @@ type queue struct {
 	closed bool
 }
 
-func newQueue(totalEvents *atomic.Int64) *queue {
-	q := &queue{ready: make(chan struct{}, 1), totalEvents: totalEvents}
+func newQueue(shared class, b *budget) *queue {
+	q := &queue{ready: make(chan struct{}, 1), shared: shared, budget: b}
 	q.room.L = &q.lock
 	return q
 }
@@ -92,8 +92,8 @@ func (q *queue) add(message []byte, c class) {
 	last.bytes = append(last.bytes, message...)
 	last.sizes[c] += len(message)
 	q.sizes[c] += len(message)
-	if c == events {
-		q.totalEvents.Add(int64(len(message)))
+	if c == q.shared {
+		q.budget.used.Add(int64(len(message)))
 	}
 	q.signal()
 }
@@ -125,7 +125,7 @@ func (q *queue) take(used []byte) (messages []byte, open bool) {
 	for c, size := range next.sizes {
 		q.sizes[c] -= size
 	}
-	q.totalEvents.Add(-int64(next.sizes[events]))
+	q.budget.used.Add(-int64(next.sizes[q.shared]))
 	q.room.Broadcast()
 	return next.bytes, true
 }
@@ -154,6 +154,6 @@ func (q *queue) discard() {
 	q.close()
 	q.lock.Lock()
 	defer q.lock.Unlock()
-	q.totalEvents.Add(-int64(q.sizes[events]))
+	q.budget.used.Add(-int64(q.sizes[q.shared]))
 	q.chunks, q.urgent, q.sizes = nil, chunk{}, [classes]int{}
 }

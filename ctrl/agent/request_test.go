@@ -191,3 +191,17 @@ func TestExpiredPacketsGoUpOnlyWhileWanted(t *testing.T) {
 	c.Close()
 	eventually(t, "the setting is off", func() bool { return !r.sw.Settings().InvalidTTLToController })
 }
+
+func TestReadingStopsAtTheLimitOnWaitingRequests(t *testing.T) {
+	const limit = 1 << 20
+	r := newRig(t, func(_ *Config, l *limits) { l.requestBytes.each = limit })
+	c := r.connect(of.V13)
+	// Nobody reads the replies, so the handler soon waits and requests pile up.
+	barriers := bytes.Repeat(c.pack(nil, &of.BarrierRequest{}), limit)
+	go c.Write(barriers) //nolint:errcheck // it ends with the connection
+	eventually(t, "the inbox is full", func() bool { return r.requestBytes.used.Load() >= limit })
+	r.connect(of.V14).do(mod(rule(1)))
+	if held := r.requestBytes.used.Load(); held > limit {
+		t.Errorf("%d bytes of requests are held", held)
+	}
+}
