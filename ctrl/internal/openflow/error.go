@@ -9,70 +9,70 @@ import (
 
 // The codes that only the protocol gives rise to, numbered as in 1.4.
 const (
-	Incompatible flow.Code = 0<<16 | 0
+	Incompatible flow.Code = 0<<16 + 0
 
-	BadVersion          flow.Code = 1<<16 | 0
-	BadType             flow.Code = 1<<16 | 1
-	BadMultipart        flow.Code = 1<<16 | 2
-	BadExperimenter     flow.Code = 1<<16 | 3
-	BadExperimenterType flow.Code = 1<<16 | 4
-	NotPermitted        flow.Code = 1<<16 | 5
-	BadLength           flow.Code = 1<<16 | 6
-	UnknownBuffer       flow.Code = 1<<16 | 8
-	IsSlave             flow.Code = 1<<16 | 10
-	MultipartOverflow   flow.Code = 1<<16 | 13
+	BadVersion          flow.Code = 1<<16 + 0
+	BadType             flow.Code = 1<<16 + 1
+	BadMultipart        flow.Code = 1<<16 + 2
+	BadExperimenter     flow.Code = 1<<16 + 3
+	BadExperimenterType flow.Code = 1<<16 + 4
+	NotPermitted        flow.Code = 1<<16 + 5
+	BadLength           flow.Code = 1<<16 + 6
+	UnknownBuffer       flow.Code = 1<<16 + 8
+	IsSlave             flow.Code = 1<<16 + 10
+	MultipartOverflow   flow.Code = 1<<16 + 13
 
-	BadActionLength           flow.Code = 2<<16 | 1
-	BadActionExperimenter     flow.Code = 2<<16 | 2
-	BadActionExperimenterType flow.Code = 2<<16 | 3
-	BadSetLength              flow.Code = 2<<16 | 14
+	BadActionLength           flow.Code = 2<<16 + 1
+	BadActionExperimenter     flow.Code = 2<<16 + 2
+	BadActionExperimenterType flow.Code = 2<<16 + 3
+	BadSetLength              flow.Code = 2<<16 + 14
 
-	BadInstructionExperimenter     flow.Code = 3<<16 | 5
-	BadInstructionExperimenterType flow.Code = 3<<16 | 6
-	BadInstructionLength           flow.Code = 3<<16 | 7
-	DuplicateInstruction           flow.Code = 3<<16 | 9
+	BadInstructionExperimenter     flow.Code = 3<<16 + 5
+	BadInstructionExperimenterType flow.Code = 3<<16 + 6
+	BadInstructionLength           flow.Code = 3<<16 + 7
+	DuplicateInstruction           flow.Code = 3<<16 + 9
 
-	BadMatchType   flow.Code = 4<<16 | 0
-	BadMatchLength flow.Code = 4<<16 | 1
+	BadMatchType   flow.Code = 4<<16 + 0
+	BadMatchLength flow.Code = 4<<16 + 1
 
-	BadFlowCommand  flow.Code = 5<<16 | 6
-	BadGroupCommand flow.Code = 6<<16 | 11
-	BadBucket       flow.Code = 6<<16 | 12
-	BadAdvertise    flow.Code = 7<<16 | 3
-	BadQueuePort    flow.Code = 9<<16 | 0
-	BadQueue        flow.Code = 9<<16 | 1
-	BadConfigFlags  flow.Code = 10<<16 | 0
-	StaleRole       flow.Code = 11<<16 | 0
-	BadRole         flow.Code = 11<<16 | 2
-	BadMeterCommand flow.Code = 12<<16 | 4
-	FixedTables     flow.Code = 13<<16 | 5
+	BadFlowCommand  flow.Code = 5<<16 + 6
+	BadGroupCommand flow.Code = 6<<16 + 11
+	BadBucket       flow.Code = 6<<16 + 12
+	BadAdvertise    flow.Code = 7<<16 + 3
+	BadQueuePort    flow.Code = 9<<16 + 0
+	BadQueue        flow.Code = 9<<16 + 1
+	BadConfigFlags  flow.Code = 10<<16 + 0
+	StaleRole       flow.Code = 11<<16 + 0
+	BadRole         flow.Code = 11<<16 + 2
+	BadMeterCommand flow.Code = 12<<16 + 4
+	FixedTables     flow.Code = 13<<16 + 5
 
-	BadPropertyType         flow.Code = 14<<16 | 0
-	BadPropertyLength       flow.Code = 14<<16 | 1
-	DuplicateProperty       flow.Code = 14<<16 | 4
-	BadPropertyExperimenter flow.Code = 14<<16 | 5
-	InvalidAsync            flow.Code = 15<<16 | 0
+	BadPropertyType         flow.Code = 14<<16 + 0
+	BadPropertyLength       flow.Code = 14<<16 + 1
+	DuplicateProperty       flow.Code = 14<<16 + 4
+	BadPropertyExperimenter flow.Code = 14<<16 + 5
+	InvalidAsync            flow.Code = 15<<16 + 0
 
-	MonitorFailed     flow.Code = 16<<16 | 0
-	MonitorExists     flow.Code = 16<<16 | 1
-	UnknownMonitor    flow.Code = 16<<16 | 3
-	BadMonitorCommand flow.Code = 16<<16 | 4
-	BadMonitorFlags   flow.Code = 16<<16 | 5
-	BadMonitorTable   flow.Code = 16<<16 | 6
+	MonitorFailed     flow.Code = 16<<16 + 0
+	MonitorExists     flow.Code = 16<<16 + 1
+	UnknownMonitor    flow.Code = 16<<16 + 3
+	BadMonitorCommand flow.Code = 16<<16 + 4
+	BadMonitorFlags   flow.Code = 16<<16 + 5
+	BadMonitorTable   flow.Code = 16<<16 + 6
 
-	BadBundleID       flow.Code = 17<<16 | 2
-	BundleExists      flow.Code = 17<<16 | 3
-	BundleClosed      flow.Code = 17<<16 | 4
-	OutOfBundles      flow.Code = 17<<16 | 5
-	BadBundleType     flow.Code = 17<<16 | 6
-	BadBundleFlags    flow.Code = 17<<16 | 7
-	BadBundledLength  flow.Code = 17<<16 | 8
-	BadBundledXID     flow.Code = 17<<16 | 9
-	CannotBundle      flow.Code = 17<<16 | 10
-	BundleTooLong     flow.Code = 17<<16 | 12
-	BundleFailed      flow.Code = 17<<16 | 13
-	BundleTimeout     flow.Code = 17<<16 | 14
-	firstBundleCode   flow.Code = 17<<16 | 0
+	BadBundleID       flow.Code = 17<<16 + 2
+	BundleExists      flow.Code = 17<<16 + 3
+	BundleClosed      flow.Code = 17<<16 + 4
+	OutOfBundles      flow.Code = 17<<16 + 5
+	BadBundleType     flow.Code = 17<<16 + 6
+	BadBundleFlags    flow.Code = 17<<16 + 7
+	BadBundledLength  flow.Code = 17<<16 + 8
+	BadBundledXID     flow.Code = 17<<16 + 9
+	CannotBundle      flow.Code = 17<<16 + 10
+	BundleTooLong     flow.Code = 17<<16 + 12
+	BundleFailed      flow.Code = 17<<16 + 13
+	BundleTimeout     flow.Code = 17<<16 + 14
+	firstBundleCode   flow.Code = 17<<16 + 0
 	experimenterCodes flow.Code = experimenterType << 16
 )
 
@@ -88,8 +88,8 @@ var onfCodes = []struct {
 // propertyCodes13 stand in for the property errors, which 1.3 has only for
 // table features.
 var propertyCodes13 = map[flow.Code]flow.Code{
-	BadPropertyType: 13<<16 | 2, BadPropertyLength: 13<<16 | 3,
-	DuplicateProperty: 13<<16 | 4, BadPropertyExperimenter: BadExperimenter,
+	BadPropertyType: 13<<16 + 2, BadPropertyLength: 13<<16 + 3,
+	DuplicateProperty: 13<<16 + 4, BadPropertyExperimenter: BadExperimenter,
 }
 
 // Error is an error message. Data is the start of the request, or text if the
