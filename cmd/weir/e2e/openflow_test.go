@@ -1,11 +1,14 @@
 package e2e
 
 import (
+	"bytes"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -127,5 +130,28 @@ func TestBadOpenFlowFlagsAreNamed(t *testing.T) {
 		if p.wait() != 1 || !strings.Contains(p.log(), want) {
 			t.Errorf("%s: want %q, got %s", flags, want, p.log())
 		}
+	}
+}
+
+func TestForwardingIgnoresMisbehavingPeers(t *testing.T) {
+	lab := labtest.Namespace(t)
+	a, b := labtest.Host(t, lab, "a", 1, "10.0.0.1/24"), labtest.Host(t, lab, "b", 1, "10.0.0.2/24")
+	// Every frame also goes up to peers that will never read it.
+	p := startSwitch(t, lab, "--port", "a", "--port", "b", "--flows", flowFile(t, "actions=NORMAL,CONTROLLER"))
+	hello := []byte{4, 0, 0, 8, 0, 0, 0, 0}
+	tableStats := []byte{4, 18, 0, 16, 0, 0, 0, 1, 0, 3, 0, 0, 0, 0, 0, 0}
+	for _, sent := range [][]byte{tableStats[:11], bytes.Repeat(tableStats, 1000), bytes.Repeat([]byte("garbage"), 1000)} {
+		conn, err := net.Dial("unix", p.socket)
+		must(t, err)
+		defer conn.Close()
+		_, err = conn.Write(slices.Concat(hello, sent))
+		must(t, err)
+	}
+	eventually(t, "the peers are connected", func() bool { return p.scrape().sum("weir_openflow_connections") == 3 })
+	_, err := a.Transfer(b, netip.MustParseAddrPort("10.0.0.2:5000"), 8<<20, labtest.Patience)
+	must(t, err)
+	eventually(t, "packet-ins overflow", func() bool { return p.scrape().sum("weir_openflow_packet_in_drops_total") > 0 })
+	if out, err := weir("flows", "list", "unix:"+p.socket).CombinedOutput(); err != nil || !strings.Contains(string(out), "NORMAL") {
+		t.Errorf("another client got %v\n%s", err, out)
 	}
 }
