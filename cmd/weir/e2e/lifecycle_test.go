@@ -44,7 +44,7 @@ func TestStartUpErrorsAreOneLine(t *testing.T) {
 		words string
 	}{
 		{weir("run", "--port", "a", "--port", "eth9"), `no interface "eth9"; choose one of a, b`},
-		{weir("run", "--port", "a", "--port", "b"), "ip link set b mtu 1500"},
+		{weir("run", "--port", "a", "--port", "b"), "ip link set dev b mtu 1500"},
 		{weir("run", "--port", "a", "--xdp-mode", "zero-copy"), "cannot run in zero-copy mode"},
 		{asNobody(onA), "run weir as root"},
 		{asNobody(onA, unix.CAP_NET_RAW), "cap_bpf"},

@@ -42,11 +42,11 @@ func advice(err error, l *link) string {
 	case errors.Is(err, unix.ENOBUFS):
 		return fmt.Sprintf("the packet buffers exceed the locked-memory limit; raise it with \"ulimit -l unlimited\", or grant cap_ipc_lock (%v)", err)
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
-		return fmt.Sprintf("another XDP program or AF_XDP socket holds it, or it is already a port; stop that program (\"ip link show %s\" lists it)", l.name)
+		return fmt.Sprintf("another XDP program or AF_XDP socket holds it, or it is already a port; stop that program (\"ip link show dev %s\" lists it)", l.name)
 	case errors.Is(err, unix.EAFNOSUPPORT):
 		return "this kernel has no AF_XDP; use one built with CONFIG_XDP_SOCKETS"
 	case errors.Is(err, unix.ERANGE) && l.kind == "veth":
-		return "the MTU of its veth peer is too large for XDP; lower it with: ip link set PEER mtu 1500"
+		return "the MTU of its veth peer is too large for XDP; lower it with: ip link set dev PEER mtu 1500"
 	case errors.Is(err, errNoRoom):
 		return err.Error()
 	}
@@ -58,7 +58,7 @@ func (d *xdp) report() {
 	l := d.link
 	d.log.Info("AF_XDP port is open", "mode", d.mode, "queues", l.rxQueues, "busy_poll", d.busyPoll)
 	if d.mtu.Load() == 0 {
-		d.log.Warn("the interface is down", "fix", "ip link set "+l.name+" up")
+		d.log.Warn("the interface is down", "fix", "ip link set dev "+l.name+" up")
 	}
 	switch {
 	case d.program.KeepsVLAN():

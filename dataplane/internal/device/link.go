@@ -61,7 +61,7 @@ func (l *link) find(name string) error {
 		return fmt.Errorf("%s is not an Ethernet interface; %s", name, l.alternatives())
 	}
 	if attrs.MTU > maxMTU {
-		return fmt.Errorf("%s has MTU %d, and weir carries at most %d; lower it with: ip link set %[1]s mtu 1500", name, attrs.MTU, maxMTU)
+		return fmt.Errorf("%s has MTU %d, and weir carries at most %d; lower it with: ip link set dev %[1]s mtu 1500", name, attrs.MTU, maxMTU)
 	}
 	l.name, l.index, l.kind = attrs.Name, attrs.Index, found.Type()
 

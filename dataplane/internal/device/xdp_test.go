@@ -263,7 +263,7 @@ func TestInterfaceErrors(t *testing.T) {
 		for name, words := range map[string]string{
 			"eth9":   `no interface "eth9"; choose one of a, jumbo, wide, uneven`,
 			"lo":     "not an Ethernet interface",
-			"jumbo":  "ip link set jumbo mtu 1500",
+			"jumbo":  "ip link set dev jumbo mtu 1500",
 			"uneven": "MTU of its veth peer",
 			"wide":   "name this port at start-up",
 		} {
@@ -286,7 +286,7 @@ func TestDriverWithoutXDPFallsBackToGeneric(t *testing.T) {
 	n := labtest.Namespace(t)
 	must(t, n.Do(func() error { return netlink.LinkAdd(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br"}}) }))
 	r := rigIn(t, n, Options{}, named("br"))
-	if log := r.logged(); !strings.Contains(log, "mode=generic") || !strings.Contains(log, "ip link set br up") {
+	if log := r.logged(); !strings.Contains(log, "mode=generic") || !strings.Contains(log, "ip link set dev br up") {
 		t.Errorf("log:\n%s", log)
 	}
 }
