@@ -48,7 +48,7 @@ type layers struct {
 
 const (
 	fragmented uint8 = 1 << iota
-	routed           // an IPv6 routing header holds the final destination
+	routed           // a source route holds the final destination
 )
 
 // Reset forgets all about the frames, for new ones. Parsing will fill the given columns.

@@ -139,9 +139,30 @@ func (b *Batch) parseIPv4(lane int, ip []byte) {
 	if fragment&(moreFragments|fragmentOffset) != 0 {
 		l.flags |= fragmented
 	}
+	if hasHopsLeft(ip[ipv4Size:header]) {
+		l.flags |= routed
+	}
 	if fragment&fragmentOffset == 0 {
 		b.parseTransport(lane, header, ip[header:total])
 	}
+}
+
+// hasHopsLeft reports whether IPv4 options hold a source route that is not at its end.
+func hasHopsLeft(options []byte) bool {
+	const end, padding, looseRoute, strictRoute = 0, 1, 131, 137
+	for len(options) >= 3 && options[0] != end {
+		switch kind, size := options[0], int(options[1]); {
+		case kind == padding:
+			options = options[1:]
+		case size < 2 || size > len(options):
+			return false
+		case kind == looseRoute || kind == strictRoute:
+			return int(options[2]) <= size
+		default:
+			options = options[size:]
+		}
+	}
+	return false
 }
 
 // parseTransport parses a segment that starts so far into the IP packet.

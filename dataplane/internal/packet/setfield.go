@@ -118,7 +118,9 @@ func setIPv4Field(l *layers, data []byte, f flow.Field, v flow.Value) {
 		c.applyToTransport(l, data)
 	case flow.IPv4Src, flow.IPv4Dst:
 		c = putValue(ip[12+4*(f-flow.IPv4Src):], 4, v)
-		c.applyToTransport(l, data)
+		if f == flow.IPv4Src || l.flags&routed == 0 {
+			c.applyToTransport(l, data)
+		}
 	default:
 		if l.l4 != 0 {
 			setTransportField(l, data[:int(l.l3)+int(be.Uint16(ip[2:]))], f, v)
