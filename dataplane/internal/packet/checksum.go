@@ -3,6 +3,7 @@ package packet
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 
 	"weir/dataplane/flow"
 )
@@ -53,6 +54,13 @@ func (c change) applyToTransport(l *layers, data []byte) {
 		if c.applyTo(segment[6:]); be.Uint16(segment[6:]) == 0 {
 			be.PutUint16(segment[6:], 0xffff)
 		}
+	}
+}
+
+// applyToICMP allows for a message of only zeros, whose checksum cannot be zero too.
+func (c change) applyToICMP(message []byte) {
+	if c.applyTo(message[2:]); be.Uint32(message) == 0 && slices.Max(message) == 0 {
+		be.PutUint16(message[2:], 0xffff)
 	}
 }
 

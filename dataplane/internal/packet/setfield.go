@@ -167,9 +167,9 @@ func setTransportField(l *layers, data []byte, f flow.Field, v flow.Value) {
 	case (f == flow.SCTPSrc || f == flow.SCTPDst) && l.proto == flow.ProtoSCTP:
 		setSCTPPort(segment, 2*int(f-flow.SCTPSrc), n)
 	case f == flow.ICMPv4Type && icmpv4, f == flow.ICMPv6Type && icmpv6:
-		putBits16(segment, 0xff00, n<<8).applyTo(segment[2:])
+		putBits16(segment, 0xff00, n<<8).applyToICMP(segment)
 	case f == flow.ICMPv4Code && icmpv4, f == flow.ICMPv6Code && icmpv6:
-		putBits16(segment, 0x00ff, n).applyTo(segment[2:])
+		putBits16(segment, 0x00ff, n).applyToICMP(segment)
 	case !icmpv6 || !isDiscovery(segment):
 	case f == flow.NDTarget:
 		putValue(segment[targetAt:], 16, v).applyTo(segment[2:])
