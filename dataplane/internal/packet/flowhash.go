@@ -15,7 +15,11 @@ func (b *Batch) FlowHash(lane int, seed uint64) uint64 {
 	data, l, keys := b.Bytes(lane), &b.layers[lane], &b.Keys
 	id := append(storage[:0], data[:typeAt]...)
 	id = be.AppendUint32(id, keys[colVLAN][lane]&0xfff)
-	id = be.AppendUint32(id, keys[colType][lane]&^trafficClass)
+	kind := keys[colType][lane] &^ trafficClass
+	if l.flags&fragmented != 0 && l.network == isIPv6 {
+		kind &^= 0xff // only the first fragment is sure to show the protocol
+	}
+	id = be.AppendUint32(id, kind)
 	switch l3 := data[l.l3:]; l.network {
 	case isIPv4:
 		id = append(id, l3[12:20]...)
