@@ -29,7 +29,7 @@ func (l *level) group(g *Group, set, spare uint64) {
 }
 
 // selectBuckets shares flows out by weight. A flow whose bucket is dead chooses
-// again among the live ones, so no other flow moves.
+// again, so no other flow moves.
 func (l *level) selectBuckets(g *Group, set, spare uint64) {
 	var buckets lookup.Column
 	l.Extract(set)
@@ -37,7 +37,7 @@ func (l *level) selectBuckets(g *Group, set, spare uint64) {
 		lane := lanes.First(rest)
 		hash := l.FlowHash(lane, g.Seed)
 		if buckets[lane] = choose(g.Shares, uint32(hash)); !g.Buckets[buckets[lane]].Live {
-			buckets[lane] = choose(g.Choices, uint32(hash>>32))
+			buckets[lane] = g.chooseAgain(hash)
 		}
 	}
 	for set != 0 {
@@ -45,6 +45,19 @@ func (l *level) selectBuckets(g *Group, set, spare uint64) {
 		l.bucket(g, bucket, same, spare)
 		set &^= same
 	}
+}
+
+// chooseAgain draws from all the buckets until one is live, so that the choice
+// survives the death of any other, unless nearly all are dead.
+func (g *Group) chooseAgain(hash uint64) (bucket uint32) {
+	const draws, multiplier = 16, 0xd1342543de82ef95
+	for range draws {
+		if bucket = choose(g.Shares, uint32(hash>>32)); g.Buckets[bucket].Live {
+			return bucket
+		}
+		hash = hash*multiplier + 1
+	}
+	return choose(g.Choices, uint32(hash>>32))
 }
 
 func choose(choices []Choice, hash uint32) (bucket uint32) {
