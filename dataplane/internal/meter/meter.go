@@ -46,6 +46,7 @@ type Band struct {
 
 	perPacket, perByte uint64 // ticks, shifted by costShift
 	burst              uint64 // ticks
+	mostDebt           uint64 // ticks, as a worker whose clock lags may see it
 	fullAt             atomic.Uint64
 	_                  [64]byte
 }
@@ -71,6 +72,7 @@ func New(m *flow.Meter, writers int) *Meter {
 		if m.Flags&flow.MeterBurst != 0 && b.Burst != 0 {
 			b.burst = uint64(min(unit*float64(b.Burst), longestBurst))
 		}
+		b.mostDebt = b.burst + b.cost(2*frame.MaxLen) + ticksPerSec
 	}
 	return meter
 }
@@ -86,7 +88,7 @@ func (b *Band) Exceeded(frames *[lookup.Batch]frame.Frame, set uint64, clock tim
 	for {
 		before, over := b.fullAt.Load(), uint64(0)
 		debt := before - now
-		if debt > 4*longestBurst { // it was full some time ago
+		if debt > b.mostDebt { // it was full some time ago
 			debt = 0
 		}
 		for rest := set; rest != 0; rest &= rest - 1 {
