@@ -196,7 +196,7 @@ func (l *level) meter(m *meter.Meter, set uint64) uint64 {
 	unjudged, onward := set, set
 	for i := range m.Bands {
 		band := &m.Bands[i]
-		over := band.Exceeded(&l.Frames, set, e.clock()) & unjudged
+		over := band.Exceeded(&l.Frames, unjudged, e.clock())
 		if unjudged &^= over; over == 0 {
 			continue
 		}
