@@ -37,6 +37,7 @@ type Meter struct {
 	Bands   []Band // highest rate first
 	Total   tally.Shared
 	PerBand tally.Shared // in the order in which the bands were given
+	Remarks bool         // some band does
 }
 
 // Band is one rate.
@@ -53,7 +54,7 @@ type Band struct {
 
 // New starts a valid meter, with full buckets, for so many writers of counters.
 func New(m *flow.Meter, writers int) *Meter {
-	meter := &Meter{make([]Band, len(m.Bands)), tally.NewShared(writers, 1), tally.NewShared(writers, len(m.Bands))}
+	meter := &Meter{make([]Band, len(m.Bands)), tally.NewShared(writers, 1), tally.NewShared(writers, len(m.Bands)), false}
 	order := make([]int, len(m.Bands))
 	for i := range order {
 		order[i] = i
@@ -62,6 +63,7 @@ func New(m *flow.Meter, writers int) *Meter {
 	for i, given := range order {
 		b := &meter.Bands[i]
 		b.Band, b.Index = m.Bands[given], given
+		meter.Remarks = meter.Remarks || b.Type == flow.BandRemark
 		unit := ticksPerSec / float64(b.Rate) // a packet or a kilobit
 		if m.Flags&flow.MeterPktps != 0 {
 			b.perPacket = uint64(unit * (1 << costShift))

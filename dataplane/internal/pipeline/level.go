@@ -132,6 +132,25 @@ func (l *level) bytesIn(set uint64) (sum uint64) {
 func (l *level) toControllers(set uint64, reason flow.PacketInReason, cookies *packet.Operands) {
 	e := l.engine
 	l.handled |= set
+	for rest := set; rest != 0; {
+		same, number := lanes.Alike(&l.Keys[packet.ColInPort], rest)
+		if p := e.snapshot.Ports.Get(number); p != nil && p.Config&flow.PortNoPacketIn != 0 {
+			l.drop(tally.PacketInOff, same)
+			set &^= same
+		}
+		rest &^= same
+	}
+	if m := e.snapshot.Settings.ControllerMeter; m == nil || !m.Remarks {
+		l.sendPacketIns(set, reason, cookies)
+	} else if below, copied := l.fork(set); copied != 0 {
+		below.sendPacketIns(copied, reason, cookies)
+		below.complete()
+	}
+}
+
+func (l *level) sendPacketIns(set uint64, reason flow.PacketInReason, cookies *packet.Operands) {
+	e := l.engine
+	l.handled |= set
 	l.pad(set)
 	if m := e.snapshot.Settings.ControllerMeter; m != nil {
 		set = l.meter(m, set)
@@ -147,12 +166,9 @@ func (l *level) toControllers(set uint64, reason flow.PacketInReason, cookies *p
 		if cookies != nil {
 			e.packetIn.Cookie = operand64(*cookies, lane, 0)
 		}
-		switch p := e.snapshot.Ports.Get(e.packetIn.InPort); {
-		case p != nil && p.Config&flow.PortNoPacketIn != 0:
-			l.drop(tally.PacketInOff, set&-set)
-		case e.Controllers.PacketIn(&e.packetIn):
+		if e.Controllers.PacketIn(&e.packetIn) {
 			e.PacketIns.Add(1)
-		default:
+		} else {
 			l.drop(tally.PacketInFull, set&-set)
 		}
 	}
