@@ -1,0 +1,147 @@
+package packettest
+
+import (
+	"slices"
+
+	"weir/dataplane/flow"
+)
+
+const bottomOfStack = 1 << 8
+
+// labelShifts places the fields in an MPLS entry.
+var labelShifts = map[flow.Field]int{flow.MPLSLabel: 12, flow.MPLSTC: 9, flow.MPLSBOS: 8}
+
+// Applies reports whether the frame meets a header field's prerequisites.
+func (f *Frame) Applies(field flow.Field) bool {
+	return !slices.ContainsFunc(field.Prerequisites(), func(need flow.Prerequisite) bool {
+		return !slices.Contains(need.OneOf, f.Get(need.Field).Lo&need.Mask)
+	})
+}
+
+// has reports whether the header that holds a field is there.
+func (f *Frame) has(field flow.Field) bool {
+	_, inLabel := labelShifts[field]
+	switch {
+	case field == flow.VLANVID, field == flow.VLANPCP:
+		return len(f.Tags) > 0
+	case len(field.Prerequisites()) == 0:
+		return true
+	case !f.Applies(field):
+		return false
+	case inLabel:
+		return len(f.Labels) > 0
+	case len(f.Labels) > 0, f.n(flow.EthType) != uint64(f.Body):
+		return false
+	case field == flow.NDSLL, field == flow.NDTLL:
+		return f.LinkOption == uint8(field-flow.NDSLL)+1
+	}
+	return f.Part != LaterFragment || len(field.Prerequisites()) == 1
+}
+
+// Get returns a header field, which is zero if its header is absent.
+func (f *Frame) Get(field flow.Field) flow.Value {
+	switch shift, inLabel := labelShifts[field]; {
+	case !f.has(field):
+		return flow.Value{}
+	case field == flow.VLANVID:
+		return flow.Uint(uint64(f.Tags[0].TCI&0xfff | flow.VLANPresent))
+	case field == flow.VLANPCP:
+		return flow.Uint(uint64(f.Tags[0].TCI >> 13))
+	case inLabel:
+		return flow.Uint(uint64(f.Labels[0] >> shift)).And(field.FullMask())
+	}
+	return f.Values[field]
+}
+
+func (f *Frame) set(field flow.Field, v flow.Value) {
+	switch shift, inLabel := labelShifts[field]; {
+	case !f.has(field):
+	case field == flow.VLANVID:
+		f.Tags[0].TCI = f.Tags[0].TCI&^0xfff | uint16(v.Lo)&0xfff
+	case field == flow.VLANPCP:
+		f.Tags[0].TCI = f.Tags[0].TCI&0x1fff | uint16(v.Lo)<<13
+	case inLabel:
+		f.Labels[0] = f.Labels[0]&^uint32(field.FullMask().Lo<<shift) | uint32(v.Lo<<shift)
+	default:
+		f.Values[field] = v
+	}
+}
+
+// Apply runs an action that rewrites the frame, and reports whether its time to live ran out.
+func (f *Frame) Apply(a flow.Action) (expired bool) {
+	f.Tags, f.Labels = slices.Clone(f.Tags), slices.Clone(f.Labels)
+	switch a.Type {
+	case flow.SetField:
+		f.set(a.Field, a.Value)
+	case flow.PushVLAN:
+		tci := f.Get(flow.VLANPCP).Lo<<13 | f.Get(flow.VLANVID).Lo&0xfff
+		f.Tags = slices.Insert(f.Tags, 0, Tag{uint16(a.Arg), uint16(tci)})
+	case flow.PopVLAN:
+		f.Tags = f.Tags[min(1, len(f.Tags)):]
+	case flow.PushMPLS:
+		entry := uint32(bottomOfStack)
+		if f.has(flow.MPLSLabel) {
+			entry = f.Labels[0] &^ bottomOfStack
+		} else if f.has(flow.IPProto) {
+			entry |= uint32(f.TTL)
+		}
+		f.Labels, f.Values[flow.EthType] = slices.Insert(f.Labels, 0, entry), flow.Uint(uint64(a.Arg))
+	case flow.PopMPLS:
+		if f.has(flow.MPLSLabel) {
+			f.Labels, f.Values[flow.EthType] = f.Labels[1:], flow.Uint(uint64(a.Arg))
+		}
+	case flow.PushPBB:
+		outer := Frame{Body: flow.EtherPBB, Inner: new(*f), PBBPCP: uint8(f.Get(flow.VLANPCP).Lo)}
+		for _, field := range []flow.Field{flow.EthDst, flow.EthSrc, flow.PBBISID} {
+			outer.Values[field] = f.Get(field)
+		}
+		outer.Values[flow.EthType] = flow.Uint(flow.EtherPBB)
+		*f = outer
+	case flow.PopPBB:
+		if trailer := f.Trailer; f.has(flow.PBBISID) {
+			*f = *f.Inner
+			f.Trailer = slices.Concat(f.Trailer, trailer)
+		}
+	default:
+		return f.changeTTL(a)
+	}
+	return false
+}
+
+func (f *Frame) changeTTL(a flow.Action) (expired bool) {
+	switch isIP := f.has(flow.IPProto); {
+	case isIP && a.Type == flow.SetTTL:
+		f.TTL = uint8(a.Arg)
+	case isIP && a.Type == flow.DecTTL:
+		if f.TTL <= 1 {
+			return true
+		}
+		f.TTL--
+	case f.has(flow.MPLSLabel):
+		return f.changeLabelTTL(a)
+	}
+	return false
+}
+
+func (f *Frame) changeLabelTTL(a flow.Action) (expired bool) {
+	setTTL := func(label int, ttl uint8) { f.Labels[label] = f.Labels[label]&^0xff | uint32(ttl) }
+	ttl, overLabel := uint8(f.Labels[0]), f.Labels[0]&bottomOfStack == 0
+	overIP := len(f.Labels) == 1 && (f.Body == flow.EtherIPv4 || f.Body == flow.EtherIPv6)
+	switch {
+	case a.Type == flow.SetMPLSTTL:
+		setTTL(0, uint8(a.Arg))
+	case a.Type == flow.DecMPLSTTL && ttl <= 1:
+		return true
+	case a.Type == flow.DecMPLSTTL:
+		setTTL(0, ttl-1)
+	case a.Type == flow.CopyTTLIn && overLabel:
+		setTTL(1, ttl)
+	case a.Type == flow.CopyTTLIn && overIP:
+		f.TTL = ttl
+	case a.Type == flow.CopyTTLOut && overLabel:
+		setTTL(0, uint8(f.Labels[1]))
+	case a.Type == flow.CopyTTLOut && overIP:
+		setTTL(0, f.TTL)
+	}
+	return false
+}
