@@ -148,9 +148,12 @@ func TestForwardingIgnoresMisbehavingPeers(t *testing.T) {
 		must(t, err)
 	}
 	eventually(t, "the peers are connected", func() bool { return p.scrape().sum("weir_openflow_connections") == 3 })
-	_, err := a.Transfer(b, netip.MustParseAddrPort("10.0.0.2:5000"), 8<<20, labtest.Patience)
-	must(t, err)
-	eventually(t, "packet-ins overflow", func() bool { return p.scrape().sum("weir_openflow_packet_in_drops_total") > 0 })
+	// A busy machine loses many packet-ins in the worker's ring, before they can fill a peer's queue.
+	eventually(t, "packet-ins overflow", func() bool {
+		_, err := a.Transfer(b, netip.MustParseAddrPort("10.0.0.2:5000"), 1<<20, labtest.Patience)
+		must(t, err)
+		return p.scrape().sum("weir_openflow_packet_in_drops_total") > 0
+	})
 	if out, err := weir("flows", "list", "unix:"+p.socket).CombinedOutput(); err != nil || !strings.Contains(string(out), "NORMAL") {
 		t.Errorf("another client got %v\n%s", err, out)
 	}
