@@ -85,9 +85,13 @@ func listenUnix(path string) (net.Listener, error) {
 		return nil, err
 	}
 
-	// The socket gets its name last, so whoever sees the file can connect. The
-	// path through /proc stays within the limit on a socket's address.
-	draft := fmt.Sprintf("/proc/self/fd/%d/.weir-%s", dir.Fd(), rand.Text())
+	// The socket gets its name last, so whoever sees the file can connect. Tools
+	// such as ss go on showing the draft's, which therefore resembles it if it can.
+	suffix := "." + rand.Text()[:8]
+	draft := path + suffix
+	if len(draft) > maxSocketPath {
+		draft = fmt.Sprintf("/proc/self/fd/%d/.weir%s", dir.Fd(), suffix)
+	}
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		var err error // Linux gives the file the mode of the socket
 		controlErr := raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) })

@@ -32,19 +32,20 @@ func TestSpellings(t *testing.T) {
 
 func TestSocketIsPrivateAndNeverStolen(t *testing.T) {
 	t.Chdir(t.TempDir())
-	t.Setenv("WEIR_SOCKET", "run/s")
+	longest := "run/" + strings.Repeat("s", maxSocketPath-4)
+	t.Setenv("WEIR_SOCKET", longest)
 	first, err := ListenDefault()
 	if err != nil {
 		t.Fatal(err)
 	}
-	if info, err := os.Stat("run/s"); err != nil || info.Mode().Perm() != 0o600 {
+	if info, err := os.Stat(longest); err != nil || info.Mode().Perm() != 0o600 {
 		t.Errorf("the socket is %v, %v", info, err)
 	}
 	if _, err := ListenDefault(); !errors.Is(err, syscall.EADDRINUSE) {
 		t.Errorf("a second listener got %v", err)
 	}
 
-	os.Remove("run/s")
+	os.Remove(longest)
 	second, err := ListenDefault()
 	if err != nil {
 		t.Fatal(err)
