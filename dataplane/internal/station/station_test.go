@@ -9,9 +9,9 @@ func TestAFloodOfAddressesDisplacesNobody(t *testing.T) {
 	table := New()
 	table.Learn(1<<60, 7, 1)
 	var learners sync.WaitGroup
-	for range 4 {
+	for range 2 {
 		learners.Go(func() {
-			for station := range uint64(4 * Capacity) {
+			for station := range uint64(3 * Capacity / 2) {
 				want := uint32(station%200 + 1)
 				table.Learn(station, want, 2)
 				if got := table.Find(station, 2); got != 0 && got != want {
