@@ -71,6 +71,7 @@ func TestMultiplyingMeetsTheWorkLimit(t *testing.T) {
 	out := flow.OutputTo(2)
 	for name, in := range map[string]flow.Instructions{
 		"groups":    {Apply: list(toGroup(7))},
+		"outputs":   {Apply: slices.Repeat(list(out), flow.MaxActions), Next: flow.Jump{Kind: flow.Loop}},
 		"loops":     {Apply: list(toGroup(1)), Next: flow.Jump{Kind: flow.Loop}},
 		"loopbacks": {Apply: list(out, flow.OutputTo(4), flow.OutputTo(flow.PortIn), flow.OutputTo(flow.PortIn), flow.Set(flow.EthDst, 1))},
 	} {
@@ -80,7 +81,7 @@ func TestMultiplyingMeetsTheWorkLimit(t *testing.T) {
 		}
 		r.always(in)
 		once, again := len(r.exits(1, udp())), len(r.exits(1, udp()))
-		if once < pipeline.MaxWork/2 || once > pipeline.MaxWork+1 || again != once || r.d.Stats().Drops["work_limit"] == 0 {
+		if once < pipeline.MaxWork/4 || once > pipeline.MaxWork+1 || again != once || r.d.Stats().Drops["work_limit"] == 0 {
 			t.Errorf("%s: %d frames, then %d", name, once, again)
 		}
 		r.checkBuffers()

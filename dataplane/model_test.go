@@ -104,7 +104,10 @@ func (m *model) tables(p *modelPacket) {
 		set = append(set, r.Write...)
 		p.state[flow.Metadata] = p.state[flow.Metadata]&^r.MetadataMask | r.Metadata&r.MetadataMask
 		if !m.jump(p, r.Next) {
-			m.apply(p, inSetOrder(set), flow.ReasonActionSet, flow.NoCookie)
+			if !r.IsTableMiss() || r.Next.Kind != flow.Stop || !slices.Contains(r.Write, flow.OutputTo(flow.PortController)) {
+				reason = flow.ReasonActionSet
+			}
+			m.apply(p, inSetOrder(set), reason, flow.NoCookie)
 			return
 		}
 	}
@@ -260,6 +263,6 @@ func (m *model) group(p *modelPacket, g *flow.Group) {
 	}
 	for _, i := range m.running(g) {
 		m.count("bucket", bucketName(g, i), p)
-		m.apply(new(*p), g.Buckets[i].Actions, flow.ReasonGroup, flow.NoCookie)
+		m.apply(new(*p), inSetOrder(g.Buckets[i].Actions), flow.ReasonGroup, flow.NoCookie)
 	}
 }

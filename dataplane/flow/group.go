@@ -23,8 +23,8 @@ const (
 	GroupFailover
 )
 
-// Bucket is a list of actions in a group. It is live unless it watches a port
-// or a group and none that it watches is live.
+// Bucket is an action set in a group: see Action.SetRank. It is live unless it
+// watches a port or a group and none that it watches is live.
 type Bucket struct {
 	Weight     uint16
 	WatchPort  uint32 // PortAny for none

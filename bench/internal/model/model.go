@@ -202,11 +202,9 @@ func (j *journey) group(p *packet, g flow.Group) bool {
 		return false
 	}
 	for _, b := range g.Buckets {
-		// OpenFlow calls a bucket a set and switches run it as a list, so only
-		// one that is in a set's order is certain.
 		set := actionSet{}
 		set.write(b.Actions)
-		if !slices.Equal(set.list(), b.Actions) || b.WatchPort != flow.PortAny || b.WatchGroup != flow.AnyGroup || !j.run(p.clone(), b.Actions) {
+		if b.WatchPort != flow.PortAny || b.WatchGroup != flow.AnyGroup || !j.run(p.clone(), set.list()) {
 			return false
 		}
 	}

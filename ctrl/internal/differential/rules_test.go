@@ -239,7 +239,10 @@ func (g *generator) group(id int) string {
 		if id > 0 && g.oneIn(4) {
 			last = fmt.Sprint("group:", g.IntN(id))
 		}
-		text += "actions=" + join([]string{pick(g, "", g.set(anyFrame)), last})
+		// A bucket is a set: its order does not count, and it has one output.
+		actions := []string{pick(g, "", g.set(anyFrame)), pick(g, "", "", g.output()), last}
+		g.Shuffle(len(actions), func(i, j int) { actions[i], actions[j] = actions[j], actions[i] })
+		text += "actions=" + join(actions)
 	}
 	return text
 }

@@ -94,7 +94,7 @@ func (l *level) step(op *program.Op, c call, set uint64) uint64 {
 	case program.Clear:
 		l.hasSet &^= set
 	case program.Goto:
-		l.waiting.add(uint8(op.Arg), set)
+		l.await(uint8(op.Arg), set)
 		return 0
 	case program.Loop, program.CountingLoop:
 		return l.loop(set, uint8(op.Arg), uint8(op.Arg>>8), op.Code == program.CountingLoop)

@@ -193,7 +193,7 @@ func (l *level) send(p *Port, set, copies uint64) {
 }
 
 func (l *level) collectWithCopies(set, copies uint64) (n int) {
-	for ; set != 0; set &= set - 1 {
+	for set = set&^copies | l.charge(copies); set != 0; set &= set - 1 {
 		f, ok := l.Frames[lanes.First(set)], true
 		if copies&(set&-set) != 0 {
 			f, ok = l.Pool.Load(l.Pool.Bytes(f))

@@ -15,15 +15,15 @@ type waiting struct {
 	tables  [4]uint64 // a bit for each table that has some
 }
 
-func (w *waiting) add(table uint8, set uint64) {
+func (w *waiting) await(table uint8, set uint64) {
 	if set != 0 {
 		w.lanesAt[table] |= set
 		w.tables[table/64] |= 1 << (table % 64)
 	}
 }
 
-// next takes the lanes of the lowest table, so that lanes on different paths meet again.
-func (w *waiting) next() (table uint8, set uint64) {
+// nextTable takes the lanes of the lowest table, so that lanes on different paths meet again.
+func (w *waiting) nextTable() (table uint8, set uint64) {
 	for i, word := range &w.tables {
 		if word != 0 {
 			table = uint8(64*i + bits.TrailingZeros64(word))
@@ -41,12 +41,12 @@ func (l *level) enter(set uint64) {
 		l.drop(tally.Fragment, fragments)
 		set &^= fragments
 	}
-	l.waiting.add(0, set)
+	l.await(0, set)
 }
 
 func (l *level) runTables() {
 	e := l.engine
-	for table, set := l.waiting.next(); set != 0; table, set = l.waiting.next() {
+	for table, set := l.nextTable(); set != 0; table, set = l.nextTable() {
 		l.table = table
 		var found uint64
 		if views := e.snapshot.Tables; int(table) < len(views) && views[table] != nil {
@@ -70,7 +70,7 @@ func (l *level) runTables() {
 func (l *level) miss(set uint64) {
 	switch policy := l.engine.snapshot.Settings.Miss[l.table]; {
 	case policy == flow.MissContinue && l.table+1 < flow.Tables:
-		l.waiting.add(l.table+1, set)
+		l.await(l.table+1, set)
 	case policy == flow.MissController:
 		l.toControllers(set, flow.ReasonTableMiss, nil)
 	default:
@@ -108,7 +108,7 @@ func (l *level) nextPass(set uint64, most uint8) (again, atLimit uint64) {
 func (l *level) loop(set uint64, table, most uint8, countInMetadata bool) (ended uint64) {
 	l.settleLoopbacks(set)
 	again, ended := l.nextPass(set, most)
-	l.waiting.add(table, again)
+	l.await(table, again)
 	for ; countInMetadata && again != 0; again &= again - 1 {
 		lane := lanes.First(again)
 		l.SetState(packet.ColMetadata, lane, l.State(packet.ColMetadata, lane)+1)

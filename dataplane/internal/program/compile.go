@@ -34,7 +34,11 @@ func NewCompiler(arena *lookup.Arena, options Options) *Compiler {
 func (c *Compiler) Rule(r *flow.Rule) Ref {
 	var written Ref
 	if len(r.Write) > 0 {
-		written = c.set(r.Write)
+		reason := flow.ReasonActionSet
+		if r.IsTableMiss() && r.Next.Kind == flow.Stop {
+			reason = flow.ReasonTableMiss
+		}
+		written = c.Set(r.Write, reason)
 	}
 	c.begin()
 	if r.Meter != 0 {
@@ -75,7 +79,7 @@ func (c *Compiler) jump(from uint8, next flow.Jump) {
 	}
 }
 
-// Actions compiles a bucket's or a packet-out's valid actions, in their order.
+// Actions compiles a packet-out's valid actions, in their order.
 func (c *Compiler) Actions(actions []flow.Action, reason flow.PacketInReason) Ref {
 	c.begin()
 	for i := range actions {
@@ -113,8 +117,8 @@ var groupSlot, outputSlot = slotOf(flow.Action{Type: flow.ToGroup}), slotOf(flow
 // Running returns which of a set's slots run: a group displaces an output.
 func Running(slots uint64) uint64 { return slots &^ (slots >> groupSlot & 1 << outputSlot) }
 
-// set compiles actions as an action set holds them.
-func (c *Compiler) set(actions []flow.Action) Ref {
+// Set compiles valid actions as an action set, or a bucket, holds them.
+func (c *Compiler) Set(actions []flow.Action, reason flow.PacketInReason) Ref {
 	var bySlot [SetSlots]*flow.Action
 	var slots uint64
 	for i := range actions {
@@ -124,7 +128,7 @@ func (c *Compiler) set(actions []flow.Action) Ref {
 	c.begin()
 	for slot, a := range &bySlot {
 		if n := len(c.ops); Running(slots)>>slot&1 != 0 {
-			if c.action(a, flow.ReasonActionSet, flow.NoCookie); len(c.ops) > n {
+			if c.action(a, reason, flow.NoCookie); len(c.ops) > n {
 				c.ops[n].Slot = uint8(slot)
 			}
 		}
