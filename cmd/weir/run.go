@@ -32,5 +32,6 @@ files, have been forwarded. With no flows and no controller it is a learning swi
 	flags.StringVar(&o.XDPMode, "xdp-mode", "auto", "force an AF_XDP `MODE`: zero-copy, native or generic")
 	flags.IntVar(&o.PacketInRate, "packet-in-rate", dataplane.DefaultPacketInRate, "send controllers at most `N` frames a second")
 	addOpenFlowFlags(flags, &o.OpenFlow)
+	addServiceFlags(cmd, &o.Service)
 	return cmd
 }

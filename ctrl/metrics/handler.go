@@ -33,7 +33,7 @@ func Handler(s *ctrl.Switch, a *agent.Agent) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, r *http.Request) {
-		if err := probe(r.Context(), s.Dataplane()); err != nil {
+		if err := Probe(r.Context(), s.Dataplane()); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}
@@ -42,8 +42,9 @@ func Handler(s *ctrl.Switch, a *agent.Agent) http.Handler {
 	return mux
 }
 
-// probe waits until every worker has been seen to move.
-func probe(ctx context.Context, d *dataplane.Dataplane) error {
+// Probe is the check behind /healthz. It waits until every worker has been seen
+// to poll, and fails if one has not within two seconds.
+func Probe(ctx context.Context, d *dataplane.Dataplane) error {
 	ctx, cancel := context.WithTimeout(ctx, stuckAfter)
 	defer cancel()
 	for i, before := range d.Stats().Workers {

@@ -12,11 +12,13 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 )
 
 const (
 	defaultPort   = "6653"
 	maxSocketPath = 107
+	systemDir     = "/run/weir"
 )
 
 // Target is an endpoint.
@@ -32,8 +34,9 @@ func DefaultSocket() string {
 	if path := os.Getenv("WEIR_SOCKET"); path != "" {
 		return path
 	}
-	if os.Geteuid() == 0 {
-		return "/run/weir/weir.sock"
+	var dir syscall.Stat_t // systemd makes it for the service's user
+	if user := os.Geteuid(); user == 0 || syscall.Stat(systemDir, &dir) == nil && int(dir.Uid) == user {
+		return filepath.Join(systemDir, "weir.sock")
 	}
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); dir != "" {
 		return filepath.Join(dir, "weir", "weir.sock")

@@ -12,18 +12,29 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"os/signal"
+	"syscall"
 
+	"weir/cmd/weir/internal/reload"
 	"weir/ctrl"
 	"weir/ctrl/agent"
-	"weir/ctrl/flowtext"
 	"weir/dataplane"
-	"weir/dataplane/flow"
 	"weir/lookup"
 )
 
 // Run runs a switch until ctx ends or its inputs do, then writes a summary to out.
 func Run(ctx context.Context, o Options, out, log io.Writer) error {
-	logger := slog.New(slog.NewTextHandler(log, nil))
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP) // from the start to the exit, since by default it kills
+	logger, err := o.Service.logger(log)
+	if err != nil {
+		return err
+	}
+	stopPprof, err := o.Service.servePprof(logger)
+	if err != nil {
+		return err
+	}
+	defer stopPprof()
 	config, err := o.dataplaneConfig(logger)
 	if err != nil {
 		return err
@@ -46,7 +57,7 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	}
 	var metrics net.Listener
 	if o.Metrics != "" {
-		if metrics, err = listenMetrics(o.Metrics); err != nil {
+		if metrics, err = listenHTTP("--metrics", o.Metrics); err != nil {
 			return err
 		}
 		defer metrics.Close()
@@ -57,6 +68,7 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 		return err
 	}
 	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, metrics: metrics, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
+	d.loader, d.hangups = reload.New(d.sw), hangups
 	err = d.serve(ctx, openFlow)
 	d.sw.Close()
 	closeErr := dp.Close()
@@ -74,6 +86,8 @@ type daemon struct {
 	metrics net.Listener // or nil
 	dp      *dataplane.Dataplane
 	sw      *ctrl.Switch
+	loader  *reload.Loader
+	hangups <-chan os.Signal
 }
 
 func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
@@ -93,28 +107,6 @@ func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
 	}
 	d.logger.Info("switch is up", "dpid", fmt.Sprintf("%016x", d.dpid), "ports", len(d.Ports),
 		"cpus", d.dp.Config().CPUs, "rules", d.sw.Totals().Rules, "kernels", lookup.Kernels())
-	select {
-	case <-ctx.Done():
-	case <-d.dp.Drained():
-	}
+	d.supervise(ctx)
 	return nil
-}
-
-func (d *daemon) loadRules() error {
-	if d.flows == nil {
-		if d.OpenFlow.startsEmpty() {
-			return nil
-		}
-		learning := flow.Rule{Instructions: flow.Instructions{Apply: []flow.Action{flow.OutputTo(flow.PortNormal)}}}
-		return d.sw.Apply(&flow.AddRule{Rule: learning})
-	}
-	reader := flowtext.NewReader(d.flows, d.Flows, flowtext.WithPorts(d.sw.Ports()))
-	err := d.sw.ApplySeq(reader.Changes())
-	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok {
-		return reader.Locate(refused.Index, refused.Err)
-	}
-	if err == nil && d.sw.Totals().Rules == 0 {
-		d.logger.Warn("the flow file has no rules, so every frame will be dropped", "file", d.Flows)
-	}
-	return err
 }

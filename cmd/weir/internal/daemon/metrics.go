@@ -17,26 +17,30 @@ const (
 	httpMaxHeader = 16 << 10
 )
 
-func listenMetrics(address string) (net.Listener, error) {
+func listenHTTP(flag, address string) (net.Listener, error) {
 	if _, _, err := net.SplitHostPort(address); err != nil {
-		return nil, fmt.Errorf("--metrics %q: give HOST:PORT, such as 127.0.0.1:9090", address)
+		return nil, fmt.Errorf("%s %q: give HOST:PORT, such as 127.0.0.1:9090", flag, address)
 	}
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
-		return nil, fmt.Errorf("--metrics: %w", err)
+		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
 	return listener, nil
 }
 
 func (d *daemon) serveMetrics(a *agent.Agent) *http.Server {
+	return serveHTTP("metrics", d.metrics, metrics.Handler(d.sw, a), d.logger)
+}
+
+func serveHTTP(what string, listener net.Listener, handler http.Handler, logger *slog.Logger) *http.Server {
 	server := &http.Server{
-		Handler: metrics.Handler(d.sw, a), ReadTimeout: httpTimeout, WriteTimeout: httpTimeout, MaxHeaderBytes: httpMaxHeader,
-		ErrorLog: slog.NewLogLogger(d.logger.Handler(), slog.LevelWarn),
+		Handler: handler, ReadTimeout: httpTimeout, WriteTimeout: httpTimeout, MaxHeaderBytes: httpMaxHeader,
+		ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	}
-	d.logger.Info("serving metrics", "address", d.metrics.Addr().String())
+	logger.Info("serving "+what, "address", listener.Addr().String())
 	go func() {
-		if err := server.Serve(d.metrics); !errors.Is(err, http.ErrServerClosed) {
-			d.logger.Error("metrics are no longer served", "error", err)
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			logger.Error(what+" are no longer served", "error", err)
 		}
 	}()
 	return server

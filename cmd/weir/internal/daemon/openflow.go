@@ -3,10 +3,10 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"time"
 
+	"weir/cmd/weir/internal/version"
 	"weir/ctrl/agent"
 	"weir/ctrl/target"
 )
@@ -26,9 +26,7 @@ func (o *OpenFlow) startsEmpty() bool { return len(o.Controllers) > 0 || o.FailM
 
 func (o *OpenFlow) agentConfig() (c agent.Config, err error) {
 	c = agent.Config{DefaultSocket: len(o.Listeners) == 0, Standalone: o.FailMode == "standalone", Probe: o.Probe}
-	if info, ok := debug.ReadBuildInfo(); ok {
-		c.Software = "weir " + info.Main.Version
-	}
+	c.Software = "weir " + version.String()
 	if !c.Standalone && o.FailMode != "secure" && o.FailMode != "" {
 		return c, fmt.Errorf("--fail-mode: %.40q is neither secure nor standalone", o.FailMode)
 	}

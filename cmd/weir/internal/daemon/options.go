@@ -25,6 +25,7 @@ type Options struct {
 	XDPMode      string
 	PacketInRate int
 	OpenFlow     OpenFlow
+	Service      Service
 }
 
 func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err error) {

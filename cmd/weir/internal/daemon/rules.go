@@ -1,0 +1,81 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"iter"
+	"math"
+	"os"
+
+	"weir/cmd/weir/internal/reload"
+	"weir/ctrl/flowtext"
+	"weir/dataplane/flow"
+)
+
+// sources returns what the rules come from. open gives the flow file from its start.
+func (d *daemon) sources(open func() io.Reader) (sources []reload.Source, err error) {
+	if d.Flows != "" {
+		sources = append(sources, func() (iter.Seq2[flow.Change, error], func(int, error) error) {
+			reader := flowtext.NewReader(open(), d.Flows, flowtext.WithPorts(d.sw.Ports()))
+			return reader.Changes(), reader.Locate
+		})
+	}
+	return sources, nil
+}
+
+// loadRules fills an empty switch.
+func (d *daemon) loadRules() error {
+	sources, err := d.sources(func() io.Reader { return d.flows })
+	switch {
+	case err != nil:
+		return err
+	case sources == nil && d.OpenFlow.startsEmpty():
+		return nil
+	case sources == nil:
+		learning := flow.Rule{Instructions: flow.Instructions{Apply: []flow.Action{flow.OutputTo(flow.PortNormal)}}}
+		return d.sw.Apply(&flow.AddRule{Rule: learning})
+	}
+	err = d.loader.Load(sources)
+	if err == nil {
+		d.warnIfEmpty()
+	}
+	return err
+}
+
+func (d *daemon) reloadRules(ctx context.Context) error {
+	var flows *os.File
+	if d.Flows != "" {
+		info, err := os.Stat(d.Flows)
+		if err == nil && !info.Mode().IsRegular() { // a pipe would read as empty, or never
+			err = fmt.Errorf("%s is not a regular file, so it cannot be read again", d.Flows)
+		}
+		if err == nil {
+			flows, err = os.Open(d.Flows)
+		}
+		if err != nil {
+			return err
+		}
+		defer flows.Close()
+	}
+	sources, err := d.sources(func() io.Reader { return io.NewSectionReader(flows, 0, math.MaxInt64) })
+	if err != nil {
+		return err
+	}
+	if sources == nil {
+		d.logger.Warn("nothing to reload: the switch has no flows or services file, and other settings need a restart")
+		return nil
+	}
+	n, err := d.loader.Reload(ctx, sources)
+	if err == nil {
+		d.logger.Info("rules are reloaded", "added", n.Added, "changed", n.Changed, "removed", n.Removed, "unchanged", n.Unchanged)
+		d.warnIfEmpty()
+	}
+	return err
+}
+
+func (d *daemon) warnIfEmpty() {
+	if d.sw.Totals().Rules == 0 {
+		d.logger.Warn("the flow file has no rules, so every frame will be dropped", "file", d.Flows)
+	}
+}

@@ -1,0 +1,68 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/http/pprof"
+	"strings"
+)
+
+// ErrLogged is a failure that the log has told already.
+var ErrLogged = errors.New("see the log")
+
+// Service are the flags for running unattended.
+type Service struct{ LogFormat, LogLevel, Pprof string }
+
+var logLevels = map[string]slog.Level{
+	"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "warning": slog.LevelWarn, "error": slog.LevelError,
+}
+
+func (s *Service) logger(log io.Writer) (*slog.Logger, error) {
+	level, known := logLevels[strings.ToLower(s.LogLevel)]
+	if !known {
+		return nil, fmt.Errorf("--log-level: %.40q is not debug, info, warn or error", s.LogLevel)
+	}
+	switch options := (&slog.HandlerOptions{Level: level}); strings.ToLower(s.LogFormat) {
+	case "text":
+		return slog.New(slog.NewTextHandler(log, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(log, options)), nil
+	}
+	return nil, fmt.Errorf("--log-format: %.40q is neither text nor json", s.LogFormat)
+}
+
+// Report tells the service manager why the run failed, if it did. A JSON log
+// gets that as a record too, so that every line of it parses.
+func (s *Service) Report(log io.Writer, err error) error {
+	if err == nil {
+		return nil
+	}
+	notify(slog.New(slog.DiscardHandler), status("Failed: %v", err))
+	if !strings.EqualFold(s.LogFormat, "json") {
+		return err
+	}
+	slog.New(slog.NewJSONHandler(log, nil)).Error("switch has failed", "error", err)
+	return ErrLogged
+}
+
+// servePprof has an address of its own, since a profile shows more than metrics
+// do and slows the workers.
+func (s *Service) servePprof(logger *slog.Logger) (stop func(), err error) {
+	if s.Pprof == "" {
+		return func() {}, nil
+	}
+	listener, err := listenHTTP("--pprof", s.Pprof)
+	if err != nil {
+		return nil, err
+	}
+	mux := http.NewServeMux()
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
+	mux.HandleFunc("/debug/pprof/profile", pprof.Profile) // it extends the write timeout by its own length
+	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	server := serveHTTP("profiles", listener, mux, logger)
+	return func() { server.Close() }, nil
+}
