@@ -23,7 +23,7 @@ func (w *Writer) SetGroup(g *flow.Group) {
 	}
 	entry := groupEntry{&next, slices.Clone(g.Buckets)}
 	for i, b := range g.Buckets {
-		next.Buckets = append(next.Buckets, pipeline.Bucket{Program: w.compiler.Set(b.Actions, flow.ReasonGroup), Live: true})
+		next.Buckets = append(next.Buckets, pipeline.Bucket{Program: w.compiler.Set(b.Actions, flow.ReasonGroup), Live: true, Port: b.WatchPort})
 		entry.given[i].Actions = nil
 	}
 	if old, replaced := w.groups.entries[g.ID]; replaced {

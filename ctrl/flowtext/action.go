@@ -36,7 +36,7 @@ var plainActions = map[string]struct {
 	"push_pbb": {flow.PushPBB, math.MaxUint16}, "pop_pbb": {flow.PopPBB, 0},
 	"set_queue": {flow.SetQueue, math.MaxUint32}, "group": {flow.ToGroup, math.MaxUint32},
 	"mod_nw_ttl": {flow.SetTTL, math.MaxUint8}, "set_nw_ttl": {flow.SetTTL, math.MaxUint8},
-	"dec_ttl": {flow.DecTTL, 0}, "dec_nw_ttl": {flow.DecTTL, 0},
+	"dec_ttl": {flow.DecTTL, 0}, "dec_nw_ttl": {flow.DecTTL, 0}, "answer": {flow.Answer, 0},
 }
 
 // setters are the older actions that each set one field.

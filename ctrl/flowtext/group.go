@@ -79,9 +79,12 @@ func (p *parser) groupType() flow.GroupType {
 	if name == "fast_failover" {
 		return flow.GroupFailover
 	}
+	if name == "learning" {
+		return flow.GroupLearning
+	}
 	i := slices.Index(groupTypes, name)
 	if i < 0 {
-		p.fail("unknown group type", "use all, select, indirect or ff")
+		p.fail("unknown group type", "use all, select, indirect, ff or learning")
 	}
 	return flow.GroupType(i)
 }
@@ -137,6 +140,9 @@ func FormatGroup(g *flow.Group) string {
 
 // FormatGroupType returns the word for a group's type.
 func FormatGroupType(t flow.GroupType) string {
+	if t == flow.GroupLearning {
+		return "learning"
+	}
 	if int(t) < len(groupTypes) {
 		return groupTypes[t]
 	}

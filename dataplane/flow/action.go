@@ -27,6 +27,10 @@ const (
 	SetField   ActionType = 25
 	PushPBB    ActionType = 26 // Ethernet type of the I-TAG
 	PopPBB     ActionType = 27
+
+	// Answer is weir's own. It turns an ARP request or a neighbour solicitation
+	// into its reply, which announces the frame's eth_dst, and drops all else.
+	Answer ActionType = 64
 )
 
 var actionNames = map[ActionType]string{
@@ -34,7 +38,7 @@ var actionNames = map[ActionType]string{
 	SetMPLSTTL: "set_mpls_ttl", DecMPLSTTL: "dec_mpls_ttl", PushVLAN: "push_vlan",
 	PopVLAN: "pop_vlan", PushMPLS: "push_mpls", PopMPLS: "pop_mpls", SetQueue: "set_queue",
 	ToGroup: "group", SetTTL: "mod_nw_ttl", DecTTL: "dec_ttl", SetField: "set_field",
-	PushPBB: "push_pbb", PopPBB: "pop_pbb",
+	PushPBB: "push_pbb", PopPBB: "pop_pbb", Answer: "answer",
 }
 
 // String returns the action's name in flow text.
@@ -72,7 +76,7 @@ func Set(f Field, value uint64) Action { return Action{Type: SetField, Field: f,
 // setOrder is the order in which an action set runs.
 var setOrder = [...]ActionType{
 	CopyTTLIn, PopVLAN, PopMPLS, PopPBB, PushMPLS, PushPBB, PushVLAN, CopyTTLOut,
-	DecMPLSTTL, DecTTL, SetMPLSTTL, SetTTL, SetField, SetQueue, ToGroup, Output,
+	DecMPLSTTL, DecTTL, SetMPLSTTL, SetTTL, SetField, Answer, SetQueue, ToGroup, Output,
 }
 
 // ActionTypes yields every type of action, in the order in which a set runs them.

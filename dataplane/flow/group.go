@@ -21,6 +21,11 @@ const (
 	GroupSelect
 	GroupIndirect
 	GroupFailover
+
+	// GroupLearning is weir's own: a learning switch among the ports that its
+	// buckets watch. It runs the bucket for the port on which the destination
+	// was last seen, or else all but the ingress port's.
+	GroupLearning GroupType = 128
 )
 
 // Bucket is an action set in a group: see Action.SetRank. It is live unless it
@@ -53,7 +58,7 @@ func (g *Group) Validate() error {
 	switch {
 	case g.ID > MaxGroupID:
 		return Errorf(InvalidGroup, "group %#x is reserved; the highest is %#x", g.ID, uint32(MaxGroupID))
-	case g.Type > GroupFailover:
+	case g.Type > GroupFailover && g.Type != GroupLearning:
 		return Errorf(BadGroupType, "group type %d is unknown", g.Type)
 	case len(g.Buckets) > MaxBuckets:
 		return Errorf(OutOfBuckets, "%d buckets are over the limit of %d", len(g.Buckets), MaxBuckets)
@@ -68,6 +73,8 @@ func (g *Group) Validate() error {
 			return Errorf(BadWatch, "bucket %d cannot watch port %d", i, b.WatchPort)
 		case b.WatchGroup != AnyGroup && b.WatchGroup > MaxGroupID:
 			return Errorf(BadWatch, "bucket %d cannot watch group %#x", i, b.WatchGroup)
+		case g.Type == GroupLearning && (b.WatchPort == PortAny || b.WatchGroup != AnyGroup):
+			return Errorf(BadWatch, "bucket %d of a learning group must watch its port, and no group", i)
 		case g.Type == GroupFailover && b.WatchPort == PortAny && b.WatchGroup == AnyGroup:
 			return Errorf(BadWatch, "bucket %d of a fast-failover group watches no port or group", i)
 		}

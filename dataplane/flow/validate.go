@@ -84,7 +84,7 @@ func (a *Action) validate(packetOut bool) error {
 		argumentFits = a.Arg == EtherPBB
 	case PopMPLS:
 		argumentFits = a.Arg <= 0xffff
-	case CopyTTLOut, CopyTTLIn, DecMPLSTTL, DecTTL, PopVLAN, PopPBB, SetQueue:
+	case CopyTTLOut, CopyTTLIn, DecMPLSTTL, DecTTL, PopVLAN, PopPBB, SetQueue, Answer:
 	default:
 		return Errorf(BadActionType, "%v is unknown", a.Type)
 	}

@@ -11,7 +11,8 @@ const (
 	InstructionClear
 	InstructionMeter
 
-	weirLoop = 1 // the subtype of weir's experimenter instruction
+	weirLoop   = 1  // the subtype of weir's experimenter instruction
+	weirAnswer = 16 // the subtype of weir's experimenter action
 )
 
 // actionList is the actions that fill the rest of the section. It reads an
@@ -33,6 +34,15 @@ func (c *coder) actionList(actions *[]flow.Action) {
 }
 
 func (c *coder) writeAction(a *flow.Action) {
+	if a.Type == flow.Answer {
+		c.word16(experimenterType)
+		s := c.open(2, BadActionLength)
+		c.word32(WeirExperimenter)
+		c.word32(weirAnswer)
+		c.pad(4)
+		c.close(s)
+		return
+	}
 	u16(c, &a.Type)
 	s := c.open(2, BadActionLength)
 	if a.Type == flow.SetField {
@@ -64,7 +74,7 @@ func (c *coder) readAction() {
 		if id := c.word32(0); id == niciraExperimenter {
 			c.readNiciraAction()
 		} else if id == WeirExperimenter {
-			c.unknown(BadActionExperimenterType, "weir has no experimenter actions")
+			c.readWeirAction()
 		} else {
 			c.unknown(BadActionExperimenter, "actions of experimenter %#x are not supported", id)
 		}
@@ -76,6 +86,14 @@ func (c *coder) readAction() {
 		c.skipRest()
 	}
 	c.close(s)
+}
+
+func (c *coder) readWeirAction() {
+	if !c.more() || c.word32(0) != weirAnswer {
+		c.unknown(BadActionExperimenterType, "weir has no such experimenter action")
+		return
+	}
+	c.actions = append(c.actions, flow.Action{Type: flow.Answer})
 }
 
 func (c *coder) addSetField(id oxmID, t flow.Term) {

@@ -171,6 +171,8 @@ func (l *level) reframe(op *program.Op, set uint64) uint64 {
 		l.PopMPLS(set, op.Arg)
 	case program.PopPBB:
 		l.PopPBB(set)
+	case program.Answer:
+		return l.answer(set)
 	}
 	return set
 }

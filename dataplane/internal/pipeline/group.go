@@ -23,6 +23,8 @@ func (l *level) group(g *Group, set, spare uint64) {
 		l.bucket(g, g.Choices[last].Bucket, set, spare)
 	case g.Type == flow.GroupSelect && last > 0:
 		l.selectBuckets(g, set, spare)
+	case g.Type == flow.GroupLearning:
+		l.learningGroup(g, set, spare)
 	default:
 		l.bucket(g, g.Choices[0].Bucket, set, spare)
 	}

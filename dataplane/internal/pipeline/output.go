@@ -93,6 +93,21 @@ func (l *level) flood(set uint64) {
 
 // normal forwards as a learning switch.
 func (l *level) normal(set uint64) {
+	var ports lookup.Column
+	set = l.learn(set, &ports)
+	for set != 0 {
+		same, number := lanes.Alike(&ports, set)
+		if set &^= same; number == 0 {
+			l.flood(same)
+		} else {
+			l.output(number, same)
+		}
+	}
+}
+
+// learn notes where the frames came from, and finds the port of each known
+// destination. It returns the lanes that a bridge may forward.
+func (l *level) learn(set uint64, ports *lookup.Column) uint64 {
 	const (
 		address, multicast = 1<<48 - 1, 1 << 40
 		// A bridge keeps these to one link, but passes on the first, spanning
@@ -101,7 +116,6 @@ func (l *level) normal(set uint64) {
 	)
 	e := l.engine
 	now := uint32(e.clock() / time.Second)
-	var ports lookup.Column
 	for rest := set; rest != 0; rest &= rest - 1 {
 		lane := lanes.First(rest)
 		dst, src := l.Stations(lane)
@@ -115,14 +129,7 @@ func (l *level) normal(set uint64) {
 			set &^= rest & -rest
 		}
 	}
-	for set != 0 {
-		same, number := lanes.Alike(&ports, set)
-		if set &^= same; number == 0 {
-			l.flood(same)
-		} else {
-			l.output(number, same)
-		}
-	}
+	return set
 }
 
 // settle sends copies of lanes that are queued, before the frames change.

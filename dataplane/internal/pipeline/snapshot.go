@@ -87,6 +87,7 @@ type Group struct {
 type Bucket struct {
 	Program program.Ref
 	Live    bool
+	Port    uint32 // that it watches
 }
 
 // Choice is a bucket, and the sum of the weights up to and with its own.

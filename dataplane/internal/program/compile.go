@@ -166,6 +166,8 @@ func (c *Compiler) action(a *flow.Action, reason flow.PacketInReason, cookie uin
 		c.emit(Op{Code: PopMPLS, Arg: uint16(a.Arg)})
 	case flow.PopPBB:
 		c.emit(Op{Code: PopPBB})
+	case flow.Answer:
+		c.emit(Op{Code: Answer})
 	case flow.SetQueue: // a port has one queue, which every number names
 	}
 }

@@ -40,6 +40,7 @@ const (
 	PopVLAN
 	PopMPLS // Arg is the Ethernet type
 	PopPBB
+	Answer
 	Clear
 	Write        // Ref of the actions, in the order of a set
 	Goto         // Arg is the table

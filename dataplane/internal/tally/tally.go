@@ -53,6 +53,7 @@ const (
 	NoSuchPort
 	IngressPort
 	LinkLocal
+	NotSolicited
 	PacketInRate
 	PacketInFull
 	PacketInOff
@@ -70,7 +71,7 @@ var reasonNames = [Reasons]string{
 	TableMiss: "table_miss", NoOutput: "no_output", TTLExpired: "ttl_expired", Metered: "meter",
 	NoBucket: "no_live_bucket", LoopLimit: "loop_limit", WorkLimit: "work_limit", Fragment: "fragment",
 	NoHeadroom: "no_headroom", NoBuffer: "no_buffer", NoSuchPort: "no_such_port",
-	IngressPort: "ingress_port", LinkLocal: "link_local",
+	IngressPort: "ingress_port", LinkLocal: "link_local", NotSolicited: "not_a_solicitation",
 	PacketInRate: "packet_in_rate", PacketInFull: "packet_in_full", PacketInOff: "packet_in_disabled",
 	Runt: "runt", RxTooLong: "rx_too_long", RxDisabled: "rx_disabled", TxDisabled: "tx_disabled",
 	TxTooLong: "tx_too_long", TxFull: "tx_full", TxError: "tx_error",
