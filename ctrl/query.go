@@ -70,6 +70,7 @@ type summary struct {
 	totals   Totals
 	settings Settings
 	rules    [flow.Tables]uint32
+	layout   flow.Layout
 	misses   [flow.Tables]flow.MissPolicy
 }
 

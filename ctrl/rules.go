@@ -11,6 +11,9 @@ func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
 	if err := r.Validate(); err != nil {
 		return err
 	}
+	if err := s.layout.Check(r); err != nil {
+		return err
+	}
 	if err := s.checkInstructions(r.Table, &r.Instructions); err != nil {
 		return err
 	}
@@ -43,6 +46,9 @@ func (s *Switch) checkSharedBytes() error {
 func (s *Switch) checkInstructions(table uint8, in *flow.Instructions) error {
 	if in.Next.Kind == flow.Goto && in.Next.Table <= table && !s.gotoLoops {
 		return flow.Errorf(flow.BadNextTable, "a rule in table %d can only go to a later table, not to %d", table, in.Next.Table)
+	}
+	if err := s.layout.CheckJump(in.Next); err != nil {
+		return err
 	}
 	if in.Meter != 0 && s.meters.current[in.Meter] == nil {
 		return unknownMeter(in.Meter)

@@ -62,12 +62,5 @@ func (s *Switch) commitSettings() {
 		clear(s.portConfigs)
 		s.portsChanged = true
 	}
-	if s.misses != s.draft.misses {
-		for table, policy := range s.misses {
-			if policy != s.draft.misses[table] {
-				s.writer.SetMiss(uint8(table), policy)
-			}
-		}
-		s.draft.misses = s.misses
-	}
+	s.commitMisses()
 }

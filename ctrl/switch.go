@@ -80,7 +80,8 @@ type Switch struct {
 	meters        journalled[uint32, meter]
 	portConfigs   map[uint32]flow.PortConfig // set by the open transaction
 	misses        [flow.Tables]flow.MissPolicy
-	draft         summary // as of the last commit
+	layout        flow.Layout // replaced, never altered
+	draft         summary     // as of the last commit
 	unpublished   bool
 	portsChanged  bool
 	waiting       []*request // done but for the publish

@@ -32,6 +32,8 @@ func (s *Switch) stage(change flow.Change, now time.Duration) error {
 		return s.deleteMeter(c.ID)
 	case *flow.SetPort:
 		return s.setPort(c)
+	case *flow.SetLayout:
+		return s.setLayout(c.Layout)
 	case *flow.SetTable:
 		return s.setTable(c)
 	}
@@ -56,7 +58,7 @@ func (s *Switch) rollback() {
 	s.groups.rollback(s.groups.put)
 	s.meters.rollback(s.meters.set)
 	clear(s.portConfigs)
-	s.misses = s.draft.misses
+	s.misses, s.layout = s.draft.misses, s.draft.layout
 }
 
 // commit hands the net effect of the open transaction to the dataplane.

@@ -15,7 +15,7 @@ const allActions = 1<<flow.Output | 1<<flow.CopyTTLOut | 1<<flow.CopyTTLIn | (2<
 
 func (a *Agent) features() *openflow.Features {
 	return &openflow.Features{
-		DatapathID: a.config.DatapathID, Tables: flow.Tables,
+		DatapathID: a.config.DatapathID, Tables: uint8(a.sw.Layout().Len()),
 		Capabilities: openflow.CapableFlowStats | openflow.CapableTableStats | openflow.CapablePortStats | openflow.CapableGroupStats,
 	}
 }
@@ -44,23 +44,25 @@ func meterFeatures() *openflow.MeterFeatures {
 	}
 }
 
-func tableFeatures(table ctrl.Table) *openflow.TableFeatures {
+func tableFeatures(table ctrl.Table, layout flow.Layout) *openflow.TableFeatures {
 	features := &openflow.TableFeatures{
 		Table: table.Table, MaxRules: uint32(table.Size), MetadataMatch: math.MaxUint64, MetadataWrite: math.MaxUint64,
 		Instructions: 1<<openflow.InstructionMetadata | 1<<openflow.InstructionWrite | 1<<openflow.InstructionApply |
 			1<<openflow.InstructionClear | 1<<openflow.InstructionMeter,
 		Loop: true, WriteActions: allActions, ApplyActions: allActions,
 	}
-	for next := table.Table + 1; next < flow.Tables; next++ {
+	for next := table.Table + 1; int(next) < layout.Len(); next++ {
 		features.Instructions |= 1 << openflow.InstructionGoto
 		features.NextTables = append(features.NextTables, next)
 	}
 	for f := range flow.Fields() {
-		features.Match |= 1 << f
 		if f.Writable() {
 			features.ApplyFields |= 1 << f
 		}
 	}
-	features.Masked, features.Wildcards, features.WriteFields = features.Match, features.Match, features.ApplyFields
+	features.WriteFields = features.ApplyFields
+	if features.Describe(layout); !features.Match.Has(flow.Metadata) {
+		features.MetadataMatch = 0
+	}
 	return features
 }

@@ -71,6 +71,8 @@ func (p *peer) handle(raw []byte) error {
 		return p.answer(h.XID, raw, m)
 	case h.Type == openflow.TypeError: // answering it could go on for ever
 		return nil
+	case h.Type == openflow.TypeMultipartRequest:
+		p.layoutRequest = layoutRequest{open: openflow.SetsTables(raw), xid: h.XID, failed: true}
 	case h.Type == openflow.TypeBundleAdd, h.Type == openflow.TypeExperimenter && p.version == openflow.V13:
 		p.spoilBundles() // it may have been meant for any of them
 	}

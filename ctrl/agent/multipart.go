@@ -38,11 +38,8 @@ func (p *peer) multipart(xid uint32, m *openflow.MultipartRequest) error {
 		return m.Experimenter.Refusal(p.version)
 	case m.Kind == openflow.KindFlowMonitor:
 		return p.changeMonitors(xid, m)
-	case m.Kind == openflow.KindTableFeatures && len(m.Tables) > 0:
-		if err := p.mayWrite(); err != nil {
-			return err
-		}
-		return flow.Errorf(openflow.FixedTables, "the tables' features cannot be changed")
+	case m.Kind == openflow.KindTableFeatures && (len(m.Tables) > 0 || p.layoutRequest.continues(xid)):
+		return p.setLayout(xid, m)
 	case m.More:
 		return flow.Errorf(openflow.MultipartOverflow, "a request of type %d must fit one message", m.Kind)
 	}
@@ -134,14 +131,15 @@ func (a *Agent) list(l *listing, m *openflow.MultipartRequest) {
 }
 
 func (a *Agent) listTables(l *listing, kind openflow.Kind) {
-	for _, table := range a.sw.Tables() {
+	layout := a.sw.Layout()
+	for _, table := range a.sw.Tables()[:layout.Len()] {
 		switch kind {
 		case openflow.KindTable:
 			l.add((*openflow.TableStats)(&table.TableStats))
 		case openflow.KindTableDesc:
 			l.add(&openflow.TableDesc{Table: table.Table})
 		default:
-			l.add(tableFeatures(table))
+			l.add(tableFeatures(table, layout))
 		}
 	}
 }

@@ -50,11 +50,12 @@ type peer struct {
 	masks openflow.AsyncMasks
 
 	// The rest belongs to the handler.
-	decoder     openflow.Decoder
-	batch       batch
-	bundles     map[uint32]*bundle
-	bundleBytes int
-	missSendLen uint16
+	decoder       openflow.Decoder
+	batch         batch
+	bundles       map[uint32]*bundle
+	bundleBytes   int
+	layoutRequest layoutRequest
+	missSendLen   uint16
 }
 
 func isHangUp(err error) bool {

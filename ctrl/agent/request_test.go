@@ -21,7 +21,7 @@ func TestRefusalsKeepTheXIDAndTheConnection(t *testing.T) {
 			of.BadConfigFlags:      &of.SetConfig{Config: of.Config{Flags: 2}},
 			of.BadQueuePort:        &of.MultipartRequest{Kind: of.KindQueueStats, ID: 9, Queue: of.AllQueues},
 			of.BadQueue:            &of.MultipartRequest{Kind: of.KindQueueStats, ID: 1, Queue: 1},
-			of.FixedTables:         &of.MultipartRequest{Kind: of.KindTableFeatures, Tables: []of.TableFeatures{{}}},
+			flow.BadLayoutTable:    &of.MultipartRequest{Kind: of.KindTableFeatures, Tables: []of.TableFeatures{{}, {}}},
 			flow.BadRequestPort:    &of.MultipartRequest{Kind: of.KindPortStats, ID: 9},
 			flow.BadRequestTable:   &of.MultipartRequest{Kind: of.KindFlow, Filter: flow.Filter{Table: 254}},
 			flow.BadPrerequisite:   &of.MultipartRequest{Kind: of.KindAggregate, Filter: flow.Filter{Match: flow.Match{flow.Exact(flow.TCPDst, 1)}}},

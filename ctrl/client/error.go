@@ -27,8 +27,10 @@ var explanations = map[flow.Code]string{
 	flow.MeterExists:         "the meter exists already; modify it instead",
 	flow.UnknownMeter:        "the meter does not exist",
 	flow.InvalidMeter:        "the meter does not exist, or its number is out of range",
-	flow.BadField:            "the switch lacks a field of the match",
-	flow.BadMask:             "the switch does not allow that mask",
+	flow.BadTable:            "the switch has no such table",
+	flow.LayoutInUse:         "some rule would not fit the layout, or the switch's tables are fixed",
+	flow.BadField:            "the table or the switch lacks a field of the match",
+	flow.BadMask:             "the table is exact, or the switch does not allow that mask",
 	flow.BadActionType:       "the switch lacks one of the actions",
 	flow.BadSetType:          "the switch cannot set that field",
 

@@ -45,7 +45,6 @@ const (
 	StaleRole       flow.Code = 11<<16 + 0
 	BadRole         flow.Code = 11<<16 + 2
 	BadMeterCommand flow.Code = 12<<16 + 4
-	FixedTables     flow.Code = 13<<16 + 5
 
 	BadPropertyType         flow.Code = 14<<16 + 0
 	BadPropertyLength       flow.Code = 14<<16 + 1

@@ -2,7 +2,8 @@ package openflow
 
 import "weir/dataplane/flow"
 
-// Mod is a flow-mod, group-mod, meter-mod, port-mod or table-mod.
+// Mod is a flow-mod, group-mod, meter-mod, port-mod or table-mod. A layout is
+// written as a table-features request, which only Decoder.Change reads as a Mod.
 type Mod struct{ Change flow.Change }
 
 const noBuffer = 0xffffffff
@@ -31,6 +32,8 @@ func (m *Mod) wireType() Type {
 		return TypeMeterMod
 	case *flow.SetPort:
 		return TypePortMod
+	case *flow.SetLayout:
+		return TypeMultipartRequest
 	case *flow.SetTable:
 		return TypeTableMod
 	}
@@ -60,6 +63,8 @@ func (m *Mod) code(c *coder) {
 		c.meterMod(entryDelete, &flow.Meter{ID: change.ID})
 	case *flow.SetPort:
 		c.portMod(change)
+	case *flow.SetLayout:
+		c.writeLayout(change.Layout)
 	case *flow.SetTable:
 		c.tableMod(change)
 	default:
@@ -92,6 +97,8 @@ func (d *Decoder) readChange(t Type) flow.Change {
 		change := &flow.SetPort{MAC: new([6]byte)}
 		c.portMod(change)
 		return change
+	case TypeMultipartRequest:
+		return c.readLayout()
 	case TypeTableMod:
 		change := new(flow.SetTable)
 		c.tableMod(change)

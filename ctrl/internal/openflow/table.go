@@ -18,7 +18,7 @@ func (e *TableDesc) code(c *coder) {
 }
 
 // FieldSet has bit f set for each field f in it.
-type FieldSet uint64
+type FieldSet = flow.FieldSet
 
 // TableFeatures says what rules a table takes. Reading skips the properties of
 // table-miss rules and whatever weir lacks.

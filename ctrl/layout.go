@@ -1,0 +1,52 @@
+package ctrl
+
+import (
+	"slices"
+
+	"weir/ctrl/internal/store"
+	"weir/dataplane/flow"
+)
+
+// Layout returns the layout in use. It never waits for the control goroutine.
+func (s *Switch) Layout() flow.Layout { return slices.Clone(s.published().layout) }
+
+func (s *Switch) setLayout(l flow.Layout) (err error) {
+	if err := l.Validate(); err != nil {
+		return err
+	}
+	if s.layout = slices.Clone(l); len(l) == 0 {
+		s.layout = nil
+		return nil
+	}
+	for table := range s.layout { // once, rather than for each rule
+		s.layout[table].Fields = l[table].Fields.WithPrerequisites()
+	}
+	s.rules.Select(&flow.Filter{Table: flow.AllTables}, func(h store.Handle) bool {
+		s.rules.Decode(s.rules.Entry(h), 0, &s.view)
+		r := &s.view.Rule
+		if misfit := s.layout.Check(r); misfit != nil {
+			err = flow.Errorf(flow.LayoutInUse, "a rule of priority %d in table %d would no longer fit: %v", r.Priority, r.Table, misfit)
+		}
+		return err == nil
+	})
+	return err
+}
+
+// missPolicy is what a table really does with a miss: a pair falls through,
+// whatever its exact table is set to.
+func missPolicy(l flow.Layout, misses *[flow.Tables]flow.MissPolicy, table int) flow.MissPolicy {
+	if l.Paired(table) {
+		return flow.MissContinue
+	}
+	return misses[table]
+}
+
+func (s *Switch) commitMisses() {
+	if s.misses == s.draft.misses && slices.Equal(s.layout, s.draft.layout) {
+		return
+	}
+	for table := range s.misses {
+		s.writer.SetMiss(uint8(table), missPolicy(s.layout, &s.misses, table))
+	}
+	s.draft.misses, s.draft.layout = s.misses, s.layout
+}
