@@ -1,6 +1,7 @@
 package ctrl
 
 import (
+	"cmp"
 	"iter"
 
 	"weir/dataplane/flow"
@@ -17,7 +18,7 @@ func (e *ChangeError) Unwrap() error { return e.Err }
 
 // Apply makes all of the changes, in order, or returns a *ChangeError and makes
 // none. It returns once they are published and their events delivered, and
-// keeps nothing that it was given.
+// keeps nothing that it was given. Keep says how the disk can fail it.
 func (s *Switch) Apply(changes ...flow.Change) error { return s.From(nil).Apply(changes...) }
 
 // ApplyEach makes each change as a transaction of its own, with one publish for
@@ -62,18 +63,18 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 		}
 		errs[i] = err
 	}
-	ran := s.write(func() {
+	failed := s.change(func() {
 		now := s.now()
 		for i, change := range changes {
 			err := s.stage(change, now)
-			if s.finish(err, 1, cause{from.origin, i}); err != nil {
+			if err = s.finish(err, 1, cause{from.origin, i}); err != nil {
 				refuse(i, &ChangeError{i, err})
 			}
 		}
 	})
-	if !ran {
+	if failed != nil {
 		for i := range changes {
-			refuse(i, ErrClosed)
+			refuse(i, failed)
 		}
 	}
 	return errs
@@ -81,13 +82,12 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 
 // ApplySeq is like Switch.ApplySeq.
 func (from Sender) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
-	s, result := from.to, ErrClosed
-	s.write(func() {
+	s, result := from.to, error(nil)
+	failed := s.change(func() {
 		staged, err := s.stageAll(changes)
-		s.finish(err, staged, cause{origin: from.origin})
-		result = err
+		result = s.finish(err, staged, cause{origin: from.origin})
 	})
-	return result
+	return cmp.Or(failed, result)
 }
 
 func (s *Switch) stageAll(changes iter.Seq2[flow.Change, error]) (staged int, _ error) {
@@ -112,13 +112,19 @@ type Settings struct {
 
 // SetSettings changes the settings.
 func (s *Switch) SetSettings(settings Settings) error {
-	result := ErrClosed
-	s.write(func() {
-		s.writer.SetDropFragments(settings.DropFragments)
-		s.writer.SetInvalidTTLToController(settings.InvalidTTLToController)
-		s.draft.settings, s.unpublished, result = settings, true, nil
+	var result error
+	failed := s.change(func() {
+		if result = s.saveSwitchSettings(settings); result == nil {
+			s.setSettings(settings)
+		}
 	})
-	return result
+	return cmp.Or(failed, result)
+}
+
+func (s *Switch) setSettings(settings Settings) {
+	s.writer.SetDropFragments(settings.DropFragments)
+	s.writer.SetInvalidTTLToController(settings.InvalidTTLToController)
+	s.draft.settings, s.unpublished = settings, true
 }
 
 // PacketOut runs a frame through a list of actions, after every change that has

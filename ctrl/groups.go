@@ -78,7 +78,7 @@ func (t *groupTable) modify(g *flow.Group) error {
 	return t.install(g, old.born)
 }
 
-func (t *groupTable) install(g *flow.Group, born *birth) error {
+func needsOf(g *flow.Group) map[uint32]bool {
 	needs := map[uint32]bool{}
 	for _, b := range g.Buckets {
 		if b.WatchGroup != flow.AnyGroup && !needs[b.WatchGroup] {
@@ -90,6 +90,11 @@ func (t *groupTable) install(g *flow.Group, born *birth) error {
 			}
 		}
 	}
+	return needs
+}
+
+func (t *groupTable) install(g *flow.Group, born *birth) error {
+	needs := needsOf(g)
 	if err := t.checkChains(g.ID, needs); err != nil {
 		return err
 	}

@@ -63,6 +63,9 @@ type Totals struct {
 	Refused               uint64 // transactions that were not
 	Changes               uint64 // in committed transactions
 	Expired               uint64 // rules that timed out
+
+	StateBytes    int64 // the size of the State's file; 0 without one
+	StateWritable bool  // the last change that needed the disk could use it
 }
 
 // summary is what can be asked without waiting for the control goroutine.
@@ -79,6 +82,9 @@ func (s *Switch) summarize() {
 	d.totals.Rules, d.totals.Groups, d.totals.Meters = s.rules.Len(), len(s.groups.current), len(s.meters.current)
 	for table := range d.rules {
 		d.rules[table] = uint32(s.rules.TableLen(uint8(table)))
+	}
+	if k := s.keeper; k != nil {
+		d.totals.StateBytes, d.totals.StateWritable = k.log.Size(), k.log.Writable()
 	}
 	s.summaryLock.Lock()
 	defer s.summaryLock.Unlock()

@@ -17,7 +17,7 @@ func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
 	if err := s.checkInstructions(r.Table, &r.Instructions); err != nil {
 		return err
 	}
-	if r.Flags&flow.CheckOverlap != 0 && s.rules.Overlaps(r) {
+	if r.Flags&flow.CheckOverlap != 0 && !s.restoring && s.rules.Overlaps(r) {
 		return flow.Errorf(flow.Overlap, "the rule overlaps another of priority %d in table %d", r.Priority, r.Table)
 	}
 	if old := s.rules.Find(r.Table, r.Priority, r.Match); old != 0 {

@@ -61,6 +61,7 @@ type Switch struct {
 	gotoLoops bool
 	sizes     [flow.Tables]int
 	now       func() time.Duration
+	wall      func() time.Time
 
 	requests  chan *request
 	closing   chan struct{}
@@ -84,10 +85,12 @@ type Switch struct {
 	draft         summary     // as of the last commit
 	unpublished   bool
 	portsChanged  bool
+	restoring     bool       // rules that were accepted once are being added again
 	waiting       []*request // done but for the publish
 	events        eventQueue
 	view          store.View
-	recent, burst int // rules changed in this tick, and in the busy ones before
+	keeper        *keeper // nil unless Keep was called
+	recent, burst int     // rules changed in this tick, and in the busy ones before
 }
 
 // request is work for the control goroutine.
@@ -95,6 +98,7 @@ type request struct {
 	run   func()
 	reads bool // needs earlier changes published, and no publish of its own
 	done  chan struct{}
+	lost  error // what it changed could not be saved
 }
 
 // New takes over a dataplane's Writer and packet-ins. It neither starts nor
@@ -106,7 +110,7 @@ func New(d *dataplane.Dataplane, options Options) *Switch {
 
 func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration) *Switch {
 	s := &Switch{
-		dataplane: d, gotoLoops: d.Config().GotoLoops, now: now, writer: d.Writer(), rules: store.New(),
+		dataplane: d, gotoLoops: d.Config().GotoLoops, now: now, wall: time.Now, writer: d.Writer(), rules: store.New(),
 		requests: make(chan *request, queueLength), closing: make(chan struct{}), closed: make(chan struct{}),
 		groups: newGroupTable(), meters: newJournalled[uint32, meter](), portConfigs: map[uint32]flow.PortConfig{},
 	}
@@ -157,6 +161,15 @@ func (s *Switch) submit(r *request) bool {
 func (s *Switch) write(run func()) bool { return s.submit(&request{run: run}) }
 func (s *Switch) read(run func()) bool  { return s.submit(&request{run: run, reads: true}) }
 
+// change is write for transactions. Its error outranks their own results.
+func (s *Switch) change(run func()) error {
+	r := &request{run: run}
+	if !s.submit(r) {
+		return ErrClosed
+	}
+	return r.lost
+}
+
 func (s *Switch) control() {
 	defer close(s.closed)
 	defer s.rules.Close()
@@ -164,7 +177,7 @@ func (s *Switch) control() {
 	defer ticker.Stop()
 	always := make(chan struct{})
 	close(always)
-	var timersDue <-chan struct{} // always, or nil
+	var timersDue, copyDue <-chan struct{} // always, or nil
 	for ticks := 0; ; {
 		select {
 		case r := <-s.requests:
@@ -180,10 +193,14 @@ func (s *Switch) control() {
 			if !s.expire() {
 				timersDue = nil
 			}
+		case <-copyDue:
 		case <-s.closing:
 			return
 		}
 		s.publish()
+		if copyDue = nil; s.compact() {
+			copyDue = always
+		}
 	}
 }
 
@@ -204,12 +221,13 @@ func (s *Switch) serve(r *request) {
 	}
 }
 
-// publish shows workers what has been committed, then tells subscribers, then
-// lets the callers go.
+// publish shows workers what has been committed, then waits for the disk, then
+// tells subscribers, then lets the callers go.
 func (s *Switch) publish() {
 	if s.unpublished {
 		s.writer.Publish()
 	}
+	lost := s.syncState()
 	if s.unpublished || len(s.waiting) > 0 {
 		s.unpublished = false
 		s.summarize()
@@ -217,6 +235,7 @@ func (s *Switch) publish() {
 		s.deliverPortEvents()
 	}
 	for _, r := range s.waiting {
+		r.lost = lost
 		close(r.done)
 	}
 	clear(s.waiting)
@@ -227,11 +246,16 @@ func (s *Switch) publish() {
 // more may have.
 func (s *Switch) expire() (more bool) {
 	more = s.rules.Expire(s.now(), timersPerStep, func(e *store.Entry) uint64 { return s.counts(e).Packets })
+	s.commitExpiry()
+	return more
+}
+
+func (s *Switch) commitExpiry() {
 	if expired := s.rules.Touched(); expired > 0 {
 		s.draft.totals.Expired += uint64(expired)
+		s.saveExpiry()
 		s.commit(cause{})
 	}
-	return more
 }
 
 // tidy runs once a tick. When a burst of changes has ended it returns their

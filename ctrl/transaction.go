@@ -40,16 +40,21 @@ func (s *Switch) stage(change flow.Change, now time.Duration) error {
 	return flow.Errorf(flow.UnknownInstruction, "%T is not a change", change)
 }
 
-// finish ends the open transaction, keeping it unless err is set.
-func (s *Switch) finish(err error, changes int, why cause) {
+// finish ends the open transaction, keeping it unless err is set or it cannot
+// be saved. It returns the reason for not keeping it.
+func (s *Switch) finish(err error, changes int, why cause) error {
+	if err == nil {
+		err = s.save()
+	}
 	if err != nil {
 		s.draft.totals.Refused++
 		s.rollback()
-		return
+		return err
 	}
 	s.draft.totals.Transactions++
 	s.draft.totals.Changes += uint64(changes)
 	s.commit(why)
+	return nil
 }
 
 func (s *Switch) rollback() {

@@ -80,7 +80,7 @@ func (p *peer) forward(request []byte) {
 // updateInvalidTTL has workers send up expired packets only while a controller
 // wants them. It waits for the control goroutine.
 func (a *Agent) updateInvalidTTL() {
-	a.editSettings(func(s *ctrl.Settings) {
+	_ = a.editSettings(func(s *ctrl.Settings) { // this setting needs no disk
 		s.InvalidTTLToController = slices.ContainsFunc(*a.peers.Load(), func(p *peer) bool {
 			return p.wants(openflow.AsyncPacketIn, uint8(flow.ReasonInvalidTTL))
 		})

@@ -139,20 +139,23 @@ func (p *peer) setConfig(config openflow.Config) error {
 		if err := p.mayWrite(); err != nil {
 			return err
 		}
-		p.agent.editSettings(func(s *ctrl.Settings) { s.DropFragments = drop })
+		if err := p.agent.editSettings(func(s *ctrl.Settings) { s.DropFragments = drop }); err != nil {
+			return err
+		}
 	}
 	p.missSendLen = config.MissSendLen
 	return nil
 }
 
-func (a *Agent) editSettings(edit func(*ctrl.Settings)) {
+func (a *Agent) editSettings(edit func(*ctrl.Settings)) error {
 	a.settingsLock.Lock()
 	defer a.settingsLock.Unlock()
 	settings := a.sw.Settings()
 	before := settings
 	if edit(&settings); settings != before {
-		_ = a.sw.SetSettings(settings) // fails only once the switch has closed
+		return a.sw.SetSettings(settings)
 	}
+	return nil
 }
 
 // batch is the run of mods since the last other request. Each is a transaction

@@ -43,6 +43,7 @@ const (
 
 // Rules.
 const (
+	NotSaved     Code = 5<<16 | 0 // OpenFlow's "unknown"; also for other changes that the disk fails
 	TableFull    Code = 5<<16 | 1
 	BadTable     Code = 5<<16 | 2
 	Overlap      Code = 5<<16 | 3

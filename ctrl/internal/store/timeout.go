@@ -32,7 +32,8 @@ type timer struct {
 type wheel struct {
 	cells  slab
 	spokes [wheelTicks]uint32
-	tick   int64 // the first that is not done
+	tick   int64         // the first that is not done
+	awake  time.Duration // no rule counts as idle before this
 }
 
 func (w *wheel) timer(n uint32) *timer { return cellAs[timer](&w.cells, n) }
@@ -74,7 +75,7 @@ func (w *wheel) schedule(e *Entry, now time.Duration) {
 		due = e.created + seconds(e.hard)
 	}
 	if idle := seconds(e.idle); idle != 0 {
-		due = min(due, t.active+idle, now+max(minLook, idle/looksPerTimeout))
+		due = min(due, max(t.active, w.awake)+idle, now+max(minLook, idle/looksPerTimeout))
 	}
 	tick := min(max(int64((due+Tick-1)/Tick), w.tick+1), w.tick+wheelTicks-1)
 	t.spoke = uint32(tick % wheelTicks)
@@ -112,7 +113,7 @@ func (s *Store) Expire(now time.Duration, limit int, packets func(*Entry) uint64
 			switch {
 			case e.hard != 0 && now >= e.created+seconds(e.hard):
 				s.Delete(t.rule, flow.RemovedHard)
-			case e.idle != 0 && now >= t.active+seconds(e.idle):
+			case e.idle != 0 && now >= max(t.active, w.awake)+seconds(e.idle):
 				s.Delete(t.rule, flow.RemovedIdle)
 			}
 			w.unlink(t)

@@ -1,0 +1,59 @@
+package state
+
+import (
+	"weir/dataplane/flow"
+)
+
+// Settings are all that a switch keeps besides rules, groups and meters.
+type Settings struct {
+	Ports         map[uint32]flow.PortConfig
+	Tables        [flow.Tables]TableSettings
+	DropFragments bool
+}
+
+// TableSettings are those of one table.
+type TableSettings struct {
+	Miss flow.MissPolicy
+}
+
+// Values returns the records of the settings that are not zero.
+func (s *Settings) Values() map[Key][]byte {
+	values := map[Key][]byte{}
+	put := func(kind Kind, id uint64, members ...uint64) {
+		if value := appendMembers(nil, members...); value[0] != 0 {
+			values[Key{kind, id}] = value
+		}
+	}
+	for number, config := range s.Ports {
+		put(Port, uint64(number), uint64(config))
+	}
+	for n, t := range s.Tables {
+		if t != (TableSettings{}) {
+			put(Table, uint64(n), uint64(t.Miss))
+		}
+	}
+	put(Switch, 0, flag(s.DropFragments))
+	return values
+}
+
+// Decode takes in one of the records that Values returns.
+func (s *Settings) Decode(key Key, value []byte) error {
+	var m [1]uint64
+	d := &decoder{rest: value}
+	switch {
+	case key.Kind == Port:
+		if d.members(m[:1]); s.Ports == nil {
+			s.Ports = map[uint32]flow.PortConfig{}
+		}
+		s.Ports[narrow[uint32](d, key.ID)] = narrow[flow.PortConfig](d, m[0])
+	case key.Kind == Table && key.ID < flow.Tables:
+		d.members(m[:])
+		s.Tables[key.ID] = TableSettings{Miss: narrow[flow.MissPolicy](d, m[0])}
+	case key == Key{Switch, 0}:
+		d.members(m[:1])
+		s.DropFragments = m[0] != 0
+	default:
+		d.fail(errRange)
+	}
+	return d.end(func() error { return nil })
+}
