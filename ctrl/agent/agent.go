@@ -116,6 +116,7 @@ func start(sw *ctrl.Switch, config Config, limits limits) (*Agent, error) {
 		return nil, err
 	}
 	context.AfterFunc(a.ctx, sw.Subscribe(ctrl.Handlers{PacketIn: a.packetIn, PortChanged: a.portChanged, RuleRemoved: a.ruleRemoved}))
+	a.clearFallback()
 	a.countControllers(0)
 	for _, listener := range a.listeners {
 		a.running.Go(func() { a.accept(listener) })
@@ -134,6 +135,9 @@ func (a *Agent) Close() {
 		listener.Close()
 	}
 	a.running.Wait()
+	if a.fallback.installed { // so that the rule that it displaced is saved
+		a.clearFallback()
+	}
 }
 
 // Addrs returns the addresses on which the agent listens.

@@ -67,6 +67,15 @@ func (a *Agent) installFallback() {
 	a.config.Logger.Warn("no controller: acting as a learning switch")
 }
 
+// clearFallback withdraws the rule, or one that an earlier run left in the
+// saved state, where it would cover the controllers' rules for ever.
+func (a *Agent) clearFallback() {
+	a.fallback.lock.Lock()
+	defer a.fallback.lock.Unlock()
+	a.fallback.installed = true
+	a.withdrawFallback()
+}
+
 func (a *Agent) withdrawFallback() {
 	f := &a.fallback
 	if !f.installed {
@@ -78,7 +87,7 @@ func (a *Agent) withdrawFallback() {
 		return // somebody has deleted or replaced it, and would have the displaced rule too
 	}
 	if f.displaced == nil || a.sw.Apply(&flow.AddRule{Rule: *f.displaced}) != nil {
-		_ = a.sw.Apply(&flow.DeleteRules{Filter: own}) // fails only once the switch has closed
+		_ = a.sw.Apply(&flow.DeleteRules{Filter: own}) // fails only once the switch has closed or its disk has
 	}
-	a.config.Logger.Info("a controller is back: no longer acting as a learning switch")
+	a.config.Logger.Info("no longer acting as a learning switch")
 }

@@ -83,6 +83,14 @@ func (s scope) control(t ctrl.Totals) {
 	s.with("result", "refused").counter("transactions", "Atomic sets of changes.", t.Refused)
 	s.counter("changes", "Changes in committed transactions.", t.Changes)
 	s.counter("rules_expired", "Rules removed by a timeout.", t.Expired)
+	writable := 0
+	if t.StateWritable {
+		writable = 1
+	}
+	if t.StateBytes > 0 {
+		s.gauge("state_bytes", "The size of the state file.", int(t.StateBytes))
+		s.gauge("state_writable", "1 unless the disk refused the last change that needed it.", writable)
+	}
 }
 
 func (s scope) openFlow(a agent.Stats) {

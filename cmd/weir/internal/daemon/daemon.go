@@ -55,6 +55,13 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 		}
 		defer flows.Close()
 	}
+	state, err := o.openState() // before the ports, so that a damaged one touches no interface
+	if err != nil {
+		return err
+	}
+	if state != nil {
+		defer state.Close()
+	}
 	var metrics net.Listener
 	if o.Metrics != "" {
 		if metrics, err = listenHTTP("--metrics", o.Metrics); err != nil {
@@ -67,7 +74,7 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, metrics: metrics, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
+	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, state: state, metrics: metrics, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
 	d.loader, d.hangups = reload.New(d.sw), hangups
 	err = d.serve(ctx, openFlow)
 	d.sw.Close()
@@ -84,6 +91,7 @@ type daemon struct {
 	dpid    uint64
 	flows   *os.File     // or nil
 	metrics net.Listener // or nil
+	state   *ctrl.State  // or nil
 	dp      *dataplane.Dataplane
 	sw      *ctrl.Switch
 	loader  *reload.Loader
@@ -91,7 +99,9 @@ type daemon struct {
 }
 
 func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
-	if err := d.loadRules(); err != nil {
+	if err := d.fillTables(ctx); errors.Is(err, context.Canceled) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	if err := d.dp.Start(); err != nil {

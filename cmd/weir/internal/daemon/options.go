@@ -18,6 +18,7 @@ import (
 type Options struct {
 	Ports        []string
 	Flows        string
+	State        string
 	CPUs         string
 	DPID         string
 	Metrics      string
