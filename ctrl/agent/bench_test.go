@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"weir/ctrl"
 	of "weir/ctrl/internal/openflow"
 	"weir/ctrl/target"
 	"weir/dataplane/flow"
@@ -14,16 +15,24 @@ import (
 // BenchmarkFlowMods adds rules over TCP, and sends an echo request every 10 ms
 // on the same connection: flat out, and at a steady 100,000 a second.
 func BenchmarkFlowMods(b *testing.B) {
-	b.Run("unpaced", func(b *testing.B) { benchmarkFlowMods(b, 0) })
-	b.Run("paced", func(b *testing.B) { benchmarkFlowMods(b, 10*time.Microsecond) })
+	b.Run("unpaced", func(b *testing.B) { benchmarkFlowMods(b, 0, false) })
+	b.Run("paced", func(b *testing.B) { benchmarkFlowMods(b, 10*time.Microsecond, false) })
+	b.Run("saved", func(b *testing.B) { benchmarkFlowMods(b, 0, true) })
 }
 
-func benchmarkFlowMods(b *testing.B, gap time.Duration) {
+func benchmarkFlowMods(b *testing.B, gap time.Duration, saved bool) {
 	const rules, perWrite = 500_000, 100
 	var worst time.Duration
 	for b.Loop() {
 		b.StopTimer()
 		r := newRig(b, func(c *Config, _ *limits) { c.Listeners[0] = must(target.ParseListener("ptcp:0")) })
+		if saved {
+			state := must(ctrl.OpenState(b.TempDir()))
+			b.Cleanup(func() { r.sw.Close(); state.Close() })
+			if err := r.sw.Keep(b.Context(), state); err != nil {
+				b.Fatal(err)
+			}
+		}
 		c := newClient(b, dial(b, must(target.Parse("tcp:"+r.Addrs()[0].String())), nil), of.V13).greet()
 		writes := make([][]byte, rules/perWrite)
 		for i := range rules {
