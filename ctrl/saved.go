@@ -2,6 +2,7 @@ package ctrl
 
 import (
 	"fmt"
+	"slices"
 
 	"weir/ctrl/internal/state"
 	"weir/dataplane/flow"
@@ -11,12 +12,12 @@ import (
 
 // settingsStaged reports whether the open transaction may have changed one.
 func (s *Switch) settingsStaged() bool {
-	return len(s.portConfigs) > 0 || s.misses != s.draft.misses
+	return len(s.portConfigs) > 0 || s.misses != s.draft.misses || !slices.Equal(s.layout, s.draft.layout)
 }
 
 // currentSettings includes those of the open transaction.
 func (s *Switch) currentSettings() *state.Settings {
-	settings := &state.Settings{Ports: map[uint32]flow.PortConfig{}, DropFragments: s.draft.settings.DropFragments}
+	settings := &state.Settings{Ports: map[uint32]flow.PortConfig{}, DropFragments: s.draft.settings.DropFragments, Layout: s.layout}
 	for _, p := range s.writer.Ports() {
 		settings.Ports[p.Number] = p.Config
 	}

@@ -141,6 +141,9 @@ func (r *restorer) stageAll(ctx context.Context) error {
 			return fmt.Errorf("cannot restore %v: %w", key, err)
 		}
 	}
+	if err := r.setLayout(r.settings.Layout); err != nil {
+		return err
+	}
 	err := r.contents.Rules(func(rule *state.SavedRule) error {
 		if err := r.stageRule(rule); err != nil {
 			return fmt.Errorf("cannot restore rule %d: %w", rule.ID, err)

@@ -90,7 +90,7 @@ func (r *rig) everythingKept() (lines []string) {
 		lines = append(lines, fmt.Sprint("port ", p.Number, p.Config))
 	}
 	slices.Sort(lines)
-	return append(lines, fmt.Sprint("switch ", r.Settings()))
+	return append(lines, fmt.Sprint("switch ", r.Settings(), r.Layout()))
 }
 
 func (r *rig) expectSame(other *rig) {
@@ -107,7 +107,9 @@ func (r *rig) expectSame(other *rig) {
 }
 
 func (d dice) setting() flow.Change {
+	roomy := slices.Repeat(flow.Layout{{Name: pick(d, "", "any"), Fields: flow.AllFields}}, flow.Tables)
 	return pick[flow.Change](d,
+		&flow.SetLayout{Layout: pick(d, nil, roomy)},
 		&flow.SetPort{Number: 1 + d.Uint32N(3), Config: pick(d, 0, flow.PortNoPacketIn), Mask: flow.PortNoPacketIn},
 		&flow.SetTable{Table: pick[uint8](d, 0, 7, flow.AllTables), Miss: new(pick(d, flow.MissDrop, flow.MissContinue))},
 		&flow.ModifyMeter{Meter: flow.Meter{ID: 1, Bands: []flow.Band{{Type: flow.BandDrop, Rate: 1 + d.Uint32N(9)}}}})

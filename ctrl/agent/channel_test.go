@@ -169,3 +169,23 @@ func TestStandaloneLearnsOnlyWithoutAController(t *testing.T) {
 		t.Errorf("%d of the controller's rules among %d", n, r.rules())
 	}
 }
+
+// A crash leaves the rule in the saved state, where the next agent finds it.
+func TestFallbackRuleDoesNotOutliveItsAgent(t *testing.T) {
+	top := rule(0)
+	top.Match, top.Priority = nil, math.MaxUint16
+	r := newRig(t)
+	r.connect(of.V13).do(mod(top))
+	r.fallback.lock.Lock()
+	r.installFallback()
+	r.fallback.lock.Unlock()
+	r.Close()
+	if _, n := r.sw.Aggregate(flow.Filter{OutPort: 2}); n != 1 {
+		t.Error("the displaced rule is not back after a clean stop")
+	}
+	r.installFallback()
+	must(Start(r.sw, Config{})).Close()
+	if r.rules() != 0 {
+		t.Error("the rule of an earlier run is still there")
+	}
+}

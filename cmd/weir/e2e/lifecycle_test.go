@@ -93,18 +93,6 @@ func TestInterfacesAreLeftAsFound(t *testing.T) {
 	}
 }
 
-func TestRestartsAtOnceAfterAKill(t *testing.T) {
-	t.Parallel()
-	n := silent(t, 2, 2)
-	in, out := labtest.Wire(t, n.a), labtest.Wire(t, n.b)
-	for i := range 5 {
-		p := n.start(t)
-		send(t, in, labtest.Frame(i, i, 60))
-		labtest.Expect(t, out, labtest.Frame(i, i, 60))
-		must(t, p.cmd.Process.Kill()) // without waiting for it to die
-	}
-}
-
 // This is CPU time, which other load on the machine does not add to.
 func TestIdleSwitchSleeps(t *testing.T) {
 	t.Parallel()

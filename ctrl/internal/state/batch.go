@@ -16,10 +16,13 @@ const (
 	Port
 	Table
 	Switch
+	Layout
 	kinds
 )
 
-var kindNames = [kinds]string{Rule: "rule", Group: "group", Meter: "meter", Port: "port", Table: "table", Switch: "switch setting"}
+var kindNames = [kinds]string{
+	Rule: "rule", Group: "group", Meter: "meter", Port: "port", Table: "table", Switch: "switch", Layout: "layout",
+}
 
 // Key names one thing that is kept.
 type Key struct {

@@ -2,6 +2,7 @@ package state
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -57,7 +58,10 @@ func read(from io.ReaderAt, size int64) (*Contents, error) {
 		return nil, fmt.Errorf("is damaged: no transaction ends at byte %d, where its header says", acknowledged)
 	}
 	c.Discarded = size - c.end.size
-	return c, c.index()
+	checked := make(chan error)
+	go func() { checked <- c.checkValues() }() // it takes as long as the index
+	err = c.index()
+	return c, cmp.Or(<-checked, err)
 }
 
 func (c *Contents) readHeader(size int64) (acknowledged int64, _ error) {
@@ -148,17 +152,23 @@ func (c *Contents) records(visit func(n int, key Key, value []byte) error) error
 	})
 }
 
-// index finds the last record for each key, and checks what they all say.
+func (c *Contents) checkValues() error {
+	var scratch SavedRule
+	return c.records(func(_ int, key Key, value []byte) error {
+		if err := check(key, value, &scratch); err != nil {
+			return fmt.Errorf("cannot be used: the record of %v %w", key, err)
+		}
+		return nil
+	})
+}
+
+// index finds the last record for each key.
 func (c *Contents) index() error {
 	type place struct{ record, size int64 }
 	rules := map[uint64]place{}
-	var scratch SavedRule
 	err := c.records(func(n int, key Key, value []byte) error {
 		if n%64 == 0 {
 			c.current = append(c.current, 0)
-		}
-		if err := check(key, value, &scratch); err != nil {
-			return fmt.Errorf("cannot be used: the record of %v %w", key, err)
 		}
 		switch {
 		case key.Kind == Rule && len(value) > 0:

@@ -9,6 +9,7 @@ type Settings struct {
 	Ports         map[uint32]flow.PortConfig
 	Tables        [flow.Tables]TableSettings
 	DropFragments bool
+	Layout        flow.Layout
 }
 
 // TableSettings are those of one table.
@@ -33,6 +34,9 @@ func (s *Settings) Values() map[Key][]byte {
 		}
 	}
 	put(Switch, 0, flag(s.DropFragments))
+	if len(s.Layout) > 0 {
+		values[Key{Layout, 0}] = appendLayout(nil, s.Layout)
+	}
 	return values
 }
 
@@ -52,8 +56,29 @@ func (s *Settings) Decode(key Key, value []byte) error {
 	case key == Key{Switch, 0}:
 		d.members(m[:1])
 		s.DropFragments = m[0] != 0
+	case key == Key{Layout, 0}:
+		s.Layout = d.layout()
 	default:
 		d.fail(errRange)
 	}
-	return d.end(func() error { return nil })
+	return d.end(s.Layout.Validate)
+}
+
+func appendLayout(b []byte, l flow.Layout) []byte {
+	b = appendMembers(b, uint64(len(l)))
+	for _, t := range l {
+		b = append(appendMembers(b, uint64(len(t.Name)), uint64(t.Fields), flag(t.Exact)), t.Name...)
+	}
+	return b
+}
+
+func (d *decoder) layout() (l flow.Layout) {
+	var tables [1]uint64
+	d.members(tables[:])
+	for range d.count(tables[0], flow.Tables) {
+		var m [3]uint64
+		d.members(m[:])
+		l = append(l, flow.TableLayout{Name: string(d.bytes(m[0])), Fields: flow.FieldSet(m[1]), Exact: m[2] != 0})
+	}
+	return l
 }
