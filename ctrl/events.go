@@ -17,7 +17,9 @@ type Handlers struct {
 	RuleRemoved func(*RuleEvent)
 	// RuleChanged hears the net effect of each transaction on every rule.
 	RuleChanged func(*RuleEvent)
+	PortAdded   func(flow.Port)
 	PortChanged func(flow.Port)
+	PortRemoved func(flow.Port)
 	PacketIn    func(*flow.PacketIn)
 }
 
@@ -181,24 +183,6 @@ func (s *Switch) deliverRuleEvents() {
 	}
 	clear(q.pending)
 	q.pending, q.befores, q.event = q.pending[:0], q.befores[:0], RuleEvent{}
-}
-
-func (s *Switch) deliverPortEvents() {
-	if !s.portsChanged {
-		return
-	}
-	s.portsChanged = false
-	before := *s.ports.Load()
-	for _, port := range s.readPorts() {
-		if slices.Contains(before, port) {
-			continue
-		}
-		for h := range s.subscribers.active {
-			if h.PortChanged != nil {
-				h.PortChanged(port)
-			}
-		}
-	}
 }
 
 func (s *Switch) forwardPacketIns() {

@@ -69,6 +69,7 @@ type Switch struct {
 	closeOnce sync.Once
 	running   sync.WaitGroup
 
+	portManager *dataplane.PortManager
 	subscribers subscribers
 	ports       atomic.Pointer[[]flow.Port]
 	summaryLock sync.Mutex
@@ -122,6 +123,8 @@ func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration
 		s.sizes[table] = min(max(size, 0), MaxRules)
 	}
 	s.readPorts()
+	s.portManager = d.ManagePorts(s.editPorts)
+	s.running.Go(func() { s.portManager.Mend(s.closing) })
 	s.running.Go(s.control)
 	s.running.Go(s.forwardPacketIns)
 	return s

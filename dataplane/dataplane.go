@@ -87,19 +87,21 @@ type Dataplane struct {
 	packetInRate *meter.Meter
 	packetIns    *packetIns
 	writer       *Writer
+	accounts     accounts
 
-	portChanges, drained, closing chan struct{}
-	running                       sync.WaitGroup
-	started, stopping             atomic.Bool
-	closers                       []func() error // run last to first
-	close                         func() error
+	portChanges, drained, closing  chan struct{}
+	running                        sync.WaitGroup
+	started, stopping, portsEdited atomic.Bool
+	closers                        []func() error // run last to first
+	close                          func() error
 }
 
 // published is a snapshot, with what only this package needs of it.
 type published struct {
 	pipeline.Snapshot
-	ports       []*openPort
-	tableMemory int
+	ports        []*openPort
+	portsVersion uint64 // grows whenever ports changes
+	tableMemory  int
 }
 
 // New opens the ports. Nothing is forwarded before Start.
@@ -145,9 +147,11 @@ func (d *Dataplane) open() (err error) {
 	}
 	d.closers = append(d.closers, d.writer.close)
 	for _, spec := range c.Ports {
-		if err := d.writer.openPort(spec); err != nil {
+		p, err := d.openPort(spec)
+		if err != nil {
 			return err
 		}
+		d.writer.putPort(p)
 	}
 	d.writer.Publish()
 	d.running.Go(d.watchPorts)
@@ -182,7 +186,8 @@ func (d *Dataplane) Start() error {
 }
 
 // Drained is closed once every input was finite and has been delivered. Close
-// then finishes the frames that are still on their way.
+// then finishes the frames that are still on their way. It stays open once a
+// port has been added or removed at run time.
 func (d *Dataplane) Drained() <-chan struct{} { return d.drained }
 
 // PortChanges fires when the writer should call RefreshPorts.

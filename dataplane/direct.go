@@ -145,7 +145,7 @@ func (w *worker) sendPacketOuts() (busy bool) {
 		if record == nil {
 			break
 		}
-		frames, p := w.engine.Frames()[:1], w.ports.Get(binary.NativeEndian.Uint32(record))
+		frames, p := w.engine.Frames()[:1], w.d.current.Load().Ports.Get(binary.NativeEndian.Uint32(record))
 		var loaded bool
 		if p == nil || p.Loopback {
 			w.engine.Drops[tally.NoSuchPort].Add(1)

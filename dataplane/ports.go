@@ -5,23 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"weir/dataplane/flow"
 	"weir/dataplane/internal/device"
 	"weir/dataplane/internal/pipeline"
-	"weir/dataplane/internal/tally"
 	"weir/dataplane/port"
 )
 
-// openPort is a port of the switch. Only the writer may use its state.
+// openPort is a port of the switch. Only the writer may use its state. The rest
+// never changes: a port that gets another device or mirror is a new openPort.
 type openPort struct {
-	spec     port.Spec
-	device   device.Device // nil for a loopback port
-	opened   time.Time
-	senders  []pipeline.Sender
-	counters []tally.Port
-	state    flow.Port
+	spec    port.Spec
+	device  device.Device // nil for a loopback port
+	mirrors []*device.Mirror
+	account *account
+	queues  []device.Queue // for each worker
+	senders []pipeline.Sender
+	state   flow.Port
 }
 
 // numberPorts returns the specs with the lowest free numbers filled in.
@@ -53,21 +53,35 @@ func numberPorts(specs []port.Spec) ([]port.Spec, error) {
 	return specs, nil
 }
 
-func (w *Writer) openPort(spec port.Spec) (err error) {
-	p := &openPort{spec: spec, opened: time.Now(), counters: make([]tally.Port, len(w.d.engines))}
+// openPort opens a port's device, for the writer to put in its draft.
+func (d *Dataplane) openPort(spec port.Spec) (p *openPort, err error) {
+	p = &openPort{spec: spec}
 	if spec.Kind != port.Loopback {
-		if p.device, err = w.d.host.Open(spec); err != nil {
-			return err
+		if p.device, err = d.host.Open(spec); err != nil {
+			return nil, err
 		}
-		for i := range w.d.workers {
-			p.senders = append(p.senders, p.device.Queue(i))
-		}
-		p.senders = append(p.senders, directPort{w.direct, spec.Number})
 	}
-	p.state = p.describe()
-	i, _ := slices.BinarySearchFunc(w.ports, spec.Number, byNumber)
-	w.ports, w.portsChanged = slices.Insert(w.ports, i, p), true
-	return nil
+	p.account = d.accounts.open(len(d.engines))
+	d.accounts.attach(p.account, p.device)
+	return p, nil
+}
+
+// putPort drafts a new port, or a new version of one, which keeps its settings.
+func (w *Writer) putPort(p *openPort) {
+	for i := 0; i < len(w.d.workers) && p.device != nil; i++ {
+		queue := p.device.Queue(i)
+		for _, m := range p.mirrors {
+			queue = m.Wrap(i, queue)
+		}
+		p.queues, p.senders = append(p.queues, queue), append(p.senders, queue)
+	}
+	p.senders = append(p.senders, directPort{w.direct, p.spec.Number})
+	if i, found := slices.BinarySearchFunc(w.ports, p.spec.Number, byNumber); found {
+		p.state, w.ports[i] = w.ports[i].state, p
+	} else {
+		w.ports = slices.Insert(w.ports, i, p)
+	}
+	w.setPortState(p, p.describe())
 }
 
 func byNumber(p *openPort, number uint32) int { return cmp.Compare(p.spec.Number, number) }
@@ -124,7 +138,7 @@ func (w *Writer) setPortState(p *openPort, state flow.Port) {
 func (w *Writer) pipelinePorts() *pipeline.Ports {
 	ports := make([]pipeline.Port, len(w.ports))
 	for i, p := range w.ports {
-		ports[i] = pipeline.Port{Port: p.state, Loopback: p.device == nil, Senders: p.senders, Counters: p.counters}
+		ports[i] = pipeline.Port{Port: p.state, Loopback: p.device == nil, Senders: p.senders, Counters: p.account.counters}
 	}
 	return pipeline.NewPorts(ports)
 }
@@ -142,7 +156,7 @@ func (w *Writer) close() error {
 // watchPorts passes on the devices' changes, and notices the end of finite inputs.
 func (d *Dataplane) watchPorts() {
 	for drained := false; ; {
-		if !drained && d.inputsEnded() {
+		if !drained && d.inputsEnded() && !d.portsEdited.Load() {
 			drained = true
 			close(d.drained)
 		}

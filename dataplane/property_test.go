@@ -123,7 +123,7 @@ func (r *rig) pipelineDrops() (n uint64) {
 		n += uint64(count)
 	}
 	for _, p := range r.ports {
-		for _, count := range p.counters[r.direct.engine.Index].Drops {
+		for _, count := range p.account.counters[r.direct.engine.Index].Drops {
 			n += uint64(count)
 		}
 	}

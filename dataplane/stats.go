@@ -14,7 +14,7 @@ type Stats struct {
 	Ports   []PortStats  // by number
 	Tables  []TableStats // all of them
 	Workers []WorkerStats
-	// Drops counts dropped frames by reason, the ports' included. It has every reason.
+	// Drops counts dropped frames by reason, those of present and removed ports included. It has every reason.
 	Drops map[string]uint64
 
 	PacketIns   uint64
@@ -29,7 +29,9 @@ type Stats struct {
 type PortStats struct {
 	flow.PortStats
 	Name   string
-	Mode   string // zero-copy, native, generic, pcap, memory, null or loopback
+	Spec   string // as port.ParseSpec reads it, without the number
+	MTU    uint32 // 0 unless it is an interface
+	Mode   string // zero-copy, native, generic, absent, pcap, memory, null or loopback
 	LinkUp bool
 	Drops  map[string]uint64 // only the reasons that have occurred
 	Kernel KernelStats
@@ -81,13 +83,7 @@ func (d *Dataplane) Stats() Stats {
 			stats.Drops[reason.String()] += e.Drops[reason].Load()
 		}
 	}
-	for _, p := range s.ports {
-		port := p.stats(len(d.workers))
-		for reason, n := range port.Drops {
-			stats.Drops[reason] += n
-		}
-		stats.Ports = append(stats.Ports, port)
-	}
+	stats.Ports = d.accounts.read(s.ports, stats.Drops)
 	for _, w := range d.workers {
 		stats.Workers = append(stats.Workers, w.stats())
 	}
@@ -101,22 +97,6 @@ func (w *worker) stats() WorkerStats {
 	}
 	if cpus := w.d.config.CPUs; len(cpus) > 0 {
 		s.CPU = cpus[w.index]
-	}
-	return s
-}
-
-func (p *openPort) stats(workers int) PortStats {
-	info := p.info()
-	s := PortStats{Name: info.Name, Mode: info.Mode, LinkUp: info.LinkUp, Drops: map[string]uint64{}}
-	s.Number, s.Age = p.spec.Number, time.Since(p.opened)
-	for i := range p.counters {
-		s.add(&p.counters[i])
-	}
-	if p.device != nil {
-		for i := range workers {
-			s.add(p.device.Counters(i))
-		}
-		s.addKernel(p.device.KernelStats())
 	}
 	return s
 }
@@ -144,7 +124,12 @@ func (s *PortStats) add(c *tally.Port) {
 }
 
 func (s *PortStats) addKernel(k device.KernelStats) {
-	s.Kernel = KernelStats(k)
+	s.Kernel.RxDropped += k.RxDropped
+	s.Kernel.RxInvalid += k.RxInvalid
+	s.Kernel.TxInvalid += k.TxInvalid
+	s.Kernel.RxRingFull += k.RxRingFull
+	s.Kernel.FillRingEmpty += k.FillRingEmpty
+	s.Kernel.TxRingEmpty += k.TxRingEmpty
 	s.RxDropped += k.RxDropped + k.RxRingFull
 	s.RxErrors += k.RxInvalid
 	s.TxErrors += k.TxInvalid

@@ -41,13 +41,16 @@ type worker struct {
 	_ [64]byte
 	// version is the oldest snapshot that the worker may be using.
 	version atomic.Uint64
-	_       [64]byte
+	// portsVersion is the oldest whose queues it may be using. Unlike version, it holds while the worker sleeps.
+	portsVersion atomic.Uint64
+	_            [64]byte
 }
 
 func newWorker(d *Dataplane, index int) *worker {
 	w := &worker{d: d, index: index, queues: make([]device.Queue, 0, MaxPorts), numbers: make([]uint32, 0, MaxPorts)}
 	w.engine = d.newEngine(d.host.Pool(index), d.packetIns.writers[index])
 	w.version.Store(offline)
+	w.portsVersion.Store(offline)
 	w.countBuffers()
 	return w
 }
@@ -69,6 +72,8 @@ func (w *worker) run(ready chan<- error) {
 			return
 		}
 	}
+	w.portsVersion.Store(0)
+	defer w.portsVersion.Store(offline)
 	w.comeOnline()
 	w.flush() // gives the kernel its receive buffers
 	ready <- nil
@@ -129,9 +134,13 @@ func (w *worker) adopt(s *published) {
 		w.ports, w.queues, w.numbers = s.Ports, w.queues[:0], w.numbers[:0]
 		for _, p := range s.ports {
 			if p.device != nil {
-				w.queues, w.numbers = append(w.queues, p.device.Queue(w.index)), append(w.numbers, p.spec.Number)
+				w.queues, w.numbers = append(w.queues, p.queues[w.index]), append(w.numbers, p.spec.Number)
 			}
 		}
+		for _, queue := range w.queues {
+			queue.Flush() // gives a new port its receive buffers before anyone hears that it is ready
+		}
+		w.portsVersion.Store(s.portsVersion)
 	}
 	w.snapshot = s
 	w.version.Store(s.Version)

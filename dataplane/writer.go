@@ -122,7 +122,7 @@ func (w *Writer) Publish() {
 		next.Settings = new(w.settings)
 	}
 	if w.portsChanged {
-		next.Ports, next.ports = w.pipelinePorts(), slices.Clone(w.ports)
+		next.Ports, next.ports, next.portsVersion = w.pipelinePorts(), slices.Clone(w.ports), next.portsVersion+1
 	}
 	if w.portsChanged || w.groups.changed() {
 		w.updateLiveness(next.Ports)

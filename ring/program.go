@@ -74,19 +74,25 @@ func (p *Program) load(ifindex int, generic bool) (*ebpf.Program, error) {
 	build := func(prologue asm.Instructions) *ebpf.ProgramSpec {
 		code := append(asm.Instructions{asm.Mov.Reg(asm.R6, asm.R1)}, prologue...)
 		// Only a program with a GPL-compatible licence may ask for the tag.
-		return &ebpf.ProgramSpec{Name: "weir", Type: ebpf.XDP, License: "Dual MIT/GPL", Instructions: append(code, redirect...)}
+		return &ebpf.ProgramSpec{Name: "weir", Type: ebpf.XDP, Flags: unix.BPF_F_XDP_HAS_FRAGS, License: "Dual MIT/GPL", Instructions: append(code, redirect...)}
 	}
 	if !generic {
 		if function, ok := vlanFunction(ifindex); ok {
 			spec := build(restoreVLAN(function))
-			spec.Ifindex, spec.Flags = uint32(ifindex), unix.BPF_F_XDP_DEV_BOUND_ONLY
+			spec.Ifindex, spec.Flags = uint32(ifindex), spec.Flags|unix.BPF_F_XDP_DEV_BOUND_ONLY
 			if program, err := ebpf.NewProgram(spec); err == nil {
 				p.keepsVLAN = true
 				return program, nil
 			}
 		}
 	}
-	return ebpf.NewProgram(build(nil))
+	spec := build(nil)
+	program, err := ebpf.NewProgram(spec)
+	if errors.Is(err, unix.EINVAL) { // before Linux 5.18, no program takes a frame of several buffers
+		spec.Flags = 0
+		return ebpf.NewProgram(spec)
+	}
+	return program, err
 }
 
 // KeepsVLAN reports whether the program puts back a VLAN tag that arrives

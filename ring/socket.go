@@ -7,8 +7,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Desc is a frame: Len bytes at offset Addr of the UMEM, within one chunk.
+// Desc is a frame: Len bytes at offset Addr of the UMEM, within one chunk. On a
+// MultiBuffer socket a longer frame is a run of them.
 type Desc = unix.XDPDesc
+
+// Continued is set in the Options of all but the last Desc of a frame.
+const Continued = unix.XDP_PKT_CONTD
 
 // Socket is an AF_XDP socket on one queue. One thread at a time may move frames
 // through it; any thread may call Stats.
@@ -44,11 +48,27 @@ func (s *Socket) Receive(into []Desc) int {
 }
 
 // Transmit queues frames for the next Kick, and returns how many fitted. Each
-// buffer comes back through Complete, whether or not its frame was sent.
+// buffer comes back through Complete, whether or not its frame was sent. Give
+// it a frame of several buffers only if all fit: Size, less those Queued.
 func (s *Socket) Transmit(frames []Desc) int { return s.tx.produce(frames, s.kicked) }
 
-// Queued returns how many transmitted frames no Kick has accounted for yet.
+// Queued returns how many transmitted buffers no Kick has accounted for yet.
 func (s *Socket) Queued() int { return int(s.tx.own - s.kicked) }
+
+// Unsent returns how many frames the queued buffers make.
+func (s *Socket) Unsent() int { return framesIn(&s.tx, s.kicked, s.tx.own) }
+
+// Unread returns how many frames wait for Receive.
+func (s *Socket) Unread() int { return framesIn(&s.rx, s.rx.own, s.rx.producer.Load()) }
+
+func framesIn(r *shared[Desc], from, to uint32) (n int) {
+	for ; from != to; from++ {
+		if r.entries[from%Size].Options&Continued == 0 {
+			n++
+		}
+	}
+	return n
+}
 
 // Progress is what became of queued frames.
 type Progress struct {
@@ -73,10 +93,13 @@ func (s *Socket) Kick() (p Progress, err error) {
 			return p, nil
 		case errno == unix.EBUSY: // the last frame that it read was dropped
 			s.account(&p, read-1)
+			for s.tx.entries[s.kicked%Size].Options&Continued != 0 {
+				s.kicked++
+			}
 			s.kicked++
 			p.Dropped++
 		case errno == 0 || errno == unix.EAGAIN || errno == unix.ENOBUFS:
-			if s.account(&p, read); read == 0 {
+			if !s.account(&p, read) {
 				return p, nil
 			}
 		default:
@@ -87,12 +110,19 @@ func (s *Socket) Kick() (p Progress, err error) {
 	return p, nil
 }
 
-func (s *Socket) account(p *Progress, sent int32) {
-	for range sent {
-		p.Sent++
-		p.Bytes += uint64(s.tx.entries[s.kicked%Size].Len)
-		s.kicked++
+// account counts the whole frames among so many buffers as sent, and reports
+// whether there were any. The kernel may stop within a frame, and yet drop it.
+func (s *Socket) account(p *Progress, read int32) bool {
+	from, bytes := s.kicked, uint64(0)
+	for i := range uint32(max(read, 0)) {
+		desc := &s.tx.entries[(from+i)%Size]
+		if bytes += uint64(desc.Len); desc.Options&Continued == 0 {
+			p.Sent++
+			p.Bytes += bytes
+			s.kicked, bytes = from+i+1, 0
+		}
 	}
+	return s.kicked != from
 }
 
 // Complete returns how many addresses of finished frames it put in into. Their
@@ -102,6 +132,13 @@ func (s *Socket) Complete(into []uint64) int { return s.completion.consume(into)
 // Stats returns the kernel's counters for the socket.
 func (s *Socket) Stats() (unix.XDPStatistics, error) {
 	return getOption[unix.XDPStatistics](s.fd, unix.XDP_STATISTICS)
+}
+
+// Unbound reports whether the kernel has taken the socket off its interface,
+// which was deleted or left the namespace. It says so once. Any thread may call it.
+func (s *Socket) Unbound() bool {
+	pending, _ := unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_ERROR) // it cannot fail on an open socket
+	return unix.Errno(pending) == unix.ENETDOWN
 }
 
 // Close gives up the queue. In copy mode every buffer is then the caller's; a

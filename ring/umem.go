@@ -45,6 +45,9 @@ type Binding struct {
 	Queue     int
 	ZeroCopy  bool // Bind fails with EOPNOTSUPP if the driver cannot
 	BusyPoll  bool // run the driver from an empty Receive, and not from interrupts
+	// MultiBuffer lets a frame span chunks. Bind fails with EINVAL before Linux
+	// 6.6, and with EOPNOTSUPP if a zero-copy driver cannot.
+	MultiBuffer bool
 }
 
 // Bind opens a socket on one queue. It waits for a queue that a closed socket
@@ -77,10 +80,10 @@ func whileHeld(try func() error, held ...error) error {
 }
 
 // bindShared registers the memory anew only if no socket can share it. Sharers
-// inherit the mode, so zero-copy and copy sockets have a registration each.
+// inherit the mode, so each mode has a registration of its own.
 func (u *UMEM) bindShared(b Binding) (*Socket, error) {
 	for _, other := range u.sockets {
-		if other.binding.ZeroCopy != b.ZeroCopy {
+		if other.binding.ZeroCopy != b.ZeroCopy || other.binding.MultiBuffer != b.MultiBuffer {
 			continue
 		}
 		// EBADF: the other socket's interface has been deleted.
@@ -114,6 +117,9 @@ func (s *Socket) setUp(sharer *Socket) error {
 		address.Flags = unix.XDP_USE_NEED_WAKEUP | unix.XDP_COPY
 	}
 	if sharer == nil {
+		if s.binding.MultiBuffer {
+			address.Flags |= unix.XDP_USE_SG
+		}
 		if err := register(s.fd, s.umem.memory, s.umem.chunkSize); err != nil {
 			return fmt.Errorf("register %d MiB of buffers: %w", len(s.umem.memory)>>20, err)
 		}

@@ -24,6 +24,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"weir/ctrl"
+	"weir/ctrl/internal/openflow"
 	"weir/ctrl/target"
 )
 
@@ -115,7 +116,10 @@ func start(sw *ctrl.Switch, config Config, limits limits) (*Agent, error) {
 		a.Close()
 		return nil, err
 	}
-	context.AfterFunc(a.ctx, sw.Subscribe(ctrl.Handlers{PacketIn: a.packetIn, PortChanged: a.portChanged, RuleRemoved: a.ruleRemoved}))
+	context.AfterFunc(a.ctx, sw.Subscribe(ctrl.Handlers{
+		PacketIn: a.packetIn, RuleRemoved: a.ruleRemoved,
+		PortAdded: a.portStatus(openflow.PortAdded), PortChanged: a.portStatus(openflow.PortModified), PortRemoved: a.portStatus(openflow.PortDeleted),
+	}))
 	a.clearFallback()
 	a.countControllers(0)
 	for _, listener := range a.listeners {

@@ -41,10 +41,12 @@ func (a *Agent) packetIn(in *flow.PacketIn) {
 	}
 }
 
-func (a *Agent) portChanged(port flow.Port) {
-	for _, p := range *a.peers.Load() {
-		if p.wants(openflow.AsyncPortStatus, openflow.PortModified) {
-			p.notify(p.encode(0, &openflow.PortStatus{Reason: openflow.PortModified, Port: port}))
+func (a *Agent) portStatus(reason uint8) func(flow.Port) {
+	return func(port flow.Port) {
+		for _, p := range *a.peers.Load() {
+			if p.wants(openflow.AsyncPortStatus, reason) {
+				p.notify(p.encode(0, &openflow.PortStatus{Reason: reason, Port: port}))
+			}
 		}
 	}
 }

@@ -37,14 +37,14 @@ func asNobody(cmd *exec.Cmd, capabilities ...uintptr) *exec.Cmd {
 func TestStartUpErrorsAreOneLine(t *testing.T) {
 	t.Parallel()
 	n := silent(t, 1, 1)
-	must(t, n.middle.Link("b", setMTU(9000)))
+	must(t, n.middle.Link("b", setMTU(9500)))
 	onA := weir("run", "--port", "a")
 	for _, c := range []struct {
 		cmd   *exec.Cmd
 		words string
 	}{
 		{weir("run", "--port", "a", "--port", "eth9"), `no interface "eth9"; choose one of a, b`},
-		{weir("run", "--port", "a", "--port", "b"), "ip link set dev b mtu 1500"},
+		{weir("run", "--port", "a", "--port", "b"), "ip link set dev b mtu 9000"},
 		{weir("run", "--port", "a", "--xdp-mode", "zero-copy"), "cannot run in zero-copy mode"},
 		{asNobody(onA), "run weir as root"},
 		{asNobody(onA, unix.CAP_NET_RAW), "cap_bpf"},

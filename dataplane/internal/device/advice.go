@@ -47,6 +47,8 @@ func advice(err error, l *link) string {
 		return "this kernel has no AF_XDP; use one built with CONFIG_XDP_SOCKETS"
 	case errors.Is(err, unix.ERANGE) && l.kind == "veth":
 		return "the MTU of its veth peer is too large for XDP; lower it with: ip link set dev PEER mtu 1500"
+	case errors.Is(err, errNoJumbo):
+		return fmt.Sprintf("an MTU over %d needs Linux 6.6; lower it with: ip link set dev %s mtu 1500", chunkMTU, l.name)
 	case errors.Is(err, errNoRoom):
 		return err.Error()
 	}

@@ -33,8 +33,15 @@ type Info struct {
 	MAC    [6]byte
 	LinkUp bool
 	Mbps   uint32
-	Mode   string // "zero-copy", "native", "generic", "pcap", "memory" or "null"
+	MTU    uint32 // 0 unless it is an interface
+	Mode   string // "zero-copy", "native", "generic", "absent", "pcap", "memory" or "null"
+	// Stale means that the sockets no longer fit the interface, which is gone or
+	// has other queues. Only opening it again helps.
+	Stale bool
 }
+
+// Fits reports whether a frame is short enough for the port to send.
+func (i Info) Fits(data []byte) bool { return i.MTU == 0 || len(data) <= int(longest(i.MTU, data)) }
 
 // KernelStats are the kernel's counters for a port's AF_XDP sockets.
 type KernelStats struct {

@@ -24,7 +24,9 @@ type Options struct {
 type Host struct {
 	options Options
 	workers []*worker
+	home    namespace
 	changes chan struct{}
+	faults  chan struct{}
 	endless atomic.Int32 // open ports whose input never ends
 
 	mu         sync.Mutex // serialises Open, and guards what follows
@@ -40,7 +42,7 @@ func NewHost(options Options, expected []port.Spec) (*Host, error) {
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
 	}
-	h := &Host{options: options, changes: make(chan struct{}, 1)}
+	h := &Host{options: options, changes: make(chan struct{}, 1), faults: make(chan struct{}, 1)}
 	if err := checkFiles(expected); err != nil {
 		return nil, err
 	}
@@ -48,6 +50,7 @@ func NewHost(options Options, expected []port.Spec) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
+	h.home = currentNamespace()
 	for range options.Workers {
 		w, err := newWorker(newPlan((queues + options.Workers - 1) / options.Workers))
 		if err != nil {
@@ -84,12 +87,14 @@ func countQueues(specs []port.Spec) (queues int, err error) {
 func (h *Host) Pool(worker int) *frame.Pool { return h.workers[worker].pool }
 
 // Open opens a port of any kind but Loopback, which the pipeline handles itself.
-func (h *Host) Open(spec port.Spec) (Device, error) {
+// Interfaces are those of the network namespace in which NewHost ran.
+func (h *Host) Open(spec port.Spec) (d Device, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch spec.Kind {
 	case port.Interface:
-		return h.openInterface(spec.Name)
+		err = h.home.do(func() error { d, err = h.openInterface(spec.Name); return err })
+		return d, err
 	case port.Null, port.Memory, port.Pcap:
 		return h.openVirtual(spec)
 	}
@@ -108,6 +113,9 @@ func (h *Host) Wake(worker int) { h.workers[worker].wake() }
 // Changes fires when a device's Info or Input may have changed.
 func (h *Host) Changes() <-chan struct{} { return h.changes }
 
+// Faults fires when a device has gone stale, or an absent interface may be back.
+func (h *Host) Faults() <-chan struct{} { return h.faults }
+
 func (h *Host) changed() { signal(h.changes) }
 
 // signal leaves a token in a channel with room for one.
@@ -120,7 +128,7 @@ func signal(c chan struct{}) {
 
 // Close frees the pools, once every device is closed and every worker has stopped.
 func (h *Host) Close() error {
-	var err error
+	err := h.home.close()
 	for _, w := range h.workers {
 		err = errors.Join(err, w.close())
 	}

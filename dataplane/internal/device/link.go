@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"github.com/vishvananda/netlink"
@@ -17,14 +18,24 @@ import (
 	"weir/dataplane/internal/frame"
 )
 
-// maxMTU leaves room in one chunk for the Ethernet header and two tags.
-const maxMTU = frame.ChunkPayload - frame.MinLen - 2*tagLen
+const (
+	// maxMTU leaves room in the longest frame for the Ethernet header and two tags.
+	maxMTU = frame.MaxLen - frame.MinLen - 2*tagLen
+	// chunkMTU is the same for a frame in one chunk.
+	chunkMTU = frame.ChunkPayload - frame.MinLen - 2*tagLen
+	// recheck is how often to look for changes that netlink does not announce.
+	recheck = time.Second
+)
+
+// ErrNoInterface is in the error for a name that no interface has.
+var ErrNoInterface = errors.New("there is no interface")
 
 // link is a network interface. Its sockets stay in the namespace of the thread
 // that found it, so any thread can use them.
 type link struct {
 	name               string
 	index              int
+	mtu                int    // when it was found
 	kind               string // as ip-link names it; "device" is hardware
 	rxQueues, txQueues int
 	netlink            *netlink.Handle
@@ -51,7 +62,7 @@ func findLink(name string) (*link, error) {
 func (l *link) find(name string) error {
 	found, err := l.netlink.LinkByName(name)
 	if errors.As(err, new(netlink.LinkNotFoundError)) {
-		return fmt.Errorf("there is no interface %q; %s", name, l.alternatives())
+		return fmt.Errorf("%w %q; %s", ErrNoInterface, name, l.alternatives())
 	}
 	if err != nil {
 		return fmt.Errorf("look up interface %q: %w", name, err)
@@ -61,10 +72,14 @@ func (l *link) find(name string) error {
 		return fmt.Errorf("%s is not an Ethernet interface; %s", name, l.alternatives())
 	}
 	if attrs.MTU > maxMTU {
-		return fmt.Errorf("%s has MTU %d, and weir carries at most %d; lower it with: ip link set dev %[1]s mtu 1500", name, attrs.MTU, maxMTU)
+		return fmt.Errorf("%s has MTU %d, and weir carries at most %d; lower it with: ip link set dev %[1]s mtu 9000", name, attrs.MTU, maxMTU)
 	}
-	l.name, l.index, l.kind = attrs.Name, attrs.Index, found.Type()
+	l.name, l.index, l.mtu, l.kind = attrs.Name, attrs.Index, attrs.MTU, found.Type()
+	l.rxQueues, l.txQueues = l.countQueues()
+	return nil
+}
 
+func (l *link) countQueues() (rx, tx int) {
 	var channels struct {
 		command          uint32
 		_                [4]uint32
@@ -72,8 +87,7 @@ func (l *link) find(name string) error {
 	}
 	channels.command = unix.ETHTOOL_GCHANNELS
 	l.ethtool(unsafe.Pointer(&channels)) // a driver that does not answer has one queue
-	l.rxQueues, l.txQueues = max(int(channels.rx+channels.pairs), 1), max(int(channels.tx+channels.pairs), 1)
-	return nil
+	return max(int(channels.rx+channels.pairs), 1), max(int(channels.tx+channels.pairs), 1)
 }
 
 func (l *link) alternatives() string {
@@ -156,9 +170,12 @@ func (l *link) promiscuous() (undo func() error, err error) {
 	return func() error { return unix.Close(fd) }, nil
 }
 
-// watch calls refresh once now, and then from a goroutine whenever the
+// anyLink is the index of no interface in particular.
+const anyLink = 0
+
+// watchLink calls refresh once now, and then from a goroutine whenever the
 // interface may have changed.
-func (l *link) watch(refresh func()) (stop func() error, err error) {
+func watchLink(index int, refresh func()) (stop func() error, err error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
@@ -170,13 +187,15 @@ func (l *link) watch(refresh func()) (stop func() error, err error) {
 	refresh()
 	go func() {
 		defer close(done)
-		for buffer := make([]byte, 32<<10); ; {
+		for buffer, due := make([]byte, 32<<10), time.Now().Add(recheck); ; {
+			_ = events.SetReadDeadline(due) // if it is closed, Read says so
 			n, err := events.Read(buffer)
-			if err != nil && !errors.Is(err, unix.ENOBUFS) { // which means that events were lost
+			if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, unix.ENOBUFS) { // ENOBUFS: events were lost
 				return
 			}
-			if err != nil || l.concerned(buffer[:n]) {
+			if err != nil || index == anyLink || concerns(buffer[:n], index) {
 				refresh()
+				due = time.Now().Add(recheck)
 			}
 		}
 	}()
@@ -187,10 +206,10 @@ func (l *link) watch(refresh func()) (stop func() error, err error) {
 	}, nil
 }
 
-func (l *link) concerned(events []byte) bool {
+func concerns(events []byte, index int) bool {
 	messages, err := syscall.ParseNetlinkMessage(events)
 	for _, m := range messages {
-		if len(m.Data) >= unix.SizeofIfInfomsg && int(binary.NativeEndian.Uint32(m.Data[4:])) == l.index {
+		if len(m.Data) >= unix.SizeofIfInfomsg && int(binary.NativeEndian.Uint32(m.Data[4:])) == index {
 			return true
 		}
 	}

@@ -12,8 +12,8 @@ const (
 	workingChunks = 4096  // for batches, their copies and frames being sent
 	mostPlanned   = 32768 // for receiving on the queues known at start-up, together
 	leastDepth    = 128   // for receiving on any queue
-	lateDepth     = 512   // for receiving on a queue that is added at run time
-	lateQueues    = 16
+	lateChunks    = 8192  // for receiving on the queues that are added at run time, together
+	lateDepth     = 512   // for each of those, until half are taken
 	largeBuffers  = 256
 )
 
@@ -30,7 +30,7 @@ type plan struct {
 
 func newPlan(expected int) *plan {
 	depth := min(max(mostPlanned/max(expected, 1), leastDepth), ring.Size)
-	return &plan{expected: expected, depth: depth, left: expected*depth + lateQueues*lateDepth}
+	return &plan{expected: expected, depth: depth, left: expected*depth + lateChunks}
 }
 
 // take returns a new socket's depth, or 0 if there is no room for one.
@@ -39,7 +39,9 @@ func (p *plan) take() int {
 	defer p.mu.Unlock()
 	depth := p.depth
 	if p.sockets >= p.expected || depth > p.left {
-		depth = min(depth, lateDepth)
+		if depth = min(depth, lateDepth); p.left <= lateChunks/2 {
+			depth = leastDepth
+		}
 	}
 	if depth > p.left {
 		return 0

@@ -3,6 +3,7 @@ package device
 import (
 	"errors"
 	"math/bits"
+	"slices"
 	"time"
 
 	"weir/dataplane/internal/frame"
@@ -27,6 +28,8 @@ type socket struct {
 	filled  int      // lent for receiving
 	sending int      // lent for sending
 	lent    []uint64 // a bit for each chunk, to get them back after close
+
+	partial partial
 }
 
 func (w *worker) bind(b ring.Binding) (*socket, error) {
@@ -91,7 +94,7 @@ func (s *socket) takeBack(addresses []uint64) {
 // close runs on the control thread, so it leaves the buffers for the worker to collect.
 func (s *socket) close(zeroCopy bool) error {
 	err := s.Close()
-	var held []frame.Frame
+	held := slices.Clone(s.partial.piece[:s.partial.pieces])
 	for i, word := range s.lent {
 		for ; word != 0; word &= word - 1 {
 			held = append(held, frame.Frame{Off: uint32(i*64+bits.TrailingZeros64(word)) * frame.ChunkSize})

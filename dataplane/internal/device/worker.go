@@ -94,7 +94,7 @@ func (w *worker) sleep(queues []Queue, limit time.Duration) {
 	}
 	polled := append(w.polled[:0], unix.PollFd{Fd: int32(w.eventFD), Events: unix.POLLIN})
 	for _, queue := range queues {
-		q, ok := queue.(*xdpQueue)
+		q, ok := unmirrored(queue).(*xdpQueue)
 		if !ok {
 			continue
 		}

@@ -21,6 +21,8 @@ type xdp struct {
 	log      *slog.Logger
 	mode     port.Mode
 	busyPoll bool
+	mostMTU  int // that its sockets carry
+	seenMTU  int // by the last refresh
 	program  *ring.Program
 	queues   []*xdpQueue
 	cleanups cleanups
@@ -59,7 +61,7 @@ func (d *xdp) open() error {
 	d.makeQueues()
 	d.cleanups.add(d.countUnsent)
 	d.info.Store(&Info{Name: d.link.name, Mode: d.mode.String()})
-	if undo, err = d.link.watch(d.refresh); err != nil {
+	if undo, err = watchLink(d.link.index, d.refresh); err != nil {
 		return err
 	}
 	d.cleanups.add(undo)
@@ -98,10 +100,23 @@ func (d *xdp) attach() (err error) {
 		}
 	}
 	d.busyPoll = d.mode != port.Generic && d.link.defersInterrupts()
+	b := ring.Binding{Interface: d.link.index, ZeroCopy: d.mode == port.ZeroCopy, BusyPoll: d.busyPoll}
+	jumbo := d.link.mtu > chunkMTU
+	b.MultiBuffer = jumbo || !b.ZeroCopy // many zero-copy drivers lack it
 	for queue, w := range d.host.spread(d.link.rxQueues) {
-		s, err := w.bind(ring.Binding{Interface: d.link.index, Queue: queue, ZeroCopy: d.mode == port.ZeroCopy, BusyPoll: d.busyPoll})
+		b.Queue = queue
+		s, err := w.bind(b)
+		if errors.Is(err, unix.EINVAL) && queue == 0 && b.MultiBuffer && !b.ZeroCopy {
+			if b.MultiBuffer = false; jumbo {
+				return errNoJumbo
+			}
+			s, err = w.bind(b)
+		}
 		if err != nil {
 			return err
+		}
+		if d.mostMTU = chunkMTU; b.MultiBuffer {
+			d.mostMTU = maxMTU
 		}
 		d.sockets = append(d.sockets, s)
 		if err := d.program.Steer(s.Socket); err != nil {
@@ -136,26 +151,45 @@ func (d *xdp) makeQueues() {
 	}
 }
 
+// staleness says why the sockets no longer fit the interface, if they do not.
+func (d *xdp) staleness(found netlink.Link) string {
+	if found == nil || d.sockets[0].Unbound() {
+		return "the interface is gone"
+	}
+	if found.Attrs().Name != d.link.name {
+		return "the interface has been renamed"
+	}
+	if rx, tx := d.link.countQueues(); rx != d.link.rxQueues || tx != d.link.txQueues {
+		return "the interface has other queues now"
+	}
+	return ""
+}
+
 func (d *xdp) refresh() {
 	info, mtu := *d.info.Load(), 0
+	if info.Stale {
+		signal(d.host.faults) // again, since nobody has closed it
+		return
+	}
 	found, err := d.link.netlink.LinkByIndex(d.link.index)
-	switch {
-	case err == nil:
-		attrs := found.Attrs()
-		copy(info.MAC[:], attrs.HardwareAddr)
-		info.LinkUp, info.Mbps = attrs.RawFlags&unix.IFF_LOWER_UP != 0, d.link.speed()
-		if attrs.RawFlags&unix.IFF_UP != 0 {
-			mtu = min(attrs.MTU, maxMTU)
-		}
-		if attrs.MTU > maxMTU {
-			d.log.Warn("the MTU is now more than weir carries, so longer frames are dropped", "mtu", attrs.MTU, "most", maxMTU)
-		}
-	case errors.As(err, new(netlink.LinkNotFoundError)):
-		info.LinkUp = false
-		d.log.Warn("the interface is gone")
-	default:
+	if err != nil && !errors.As(err, new(netlink.LinkNotFoundError)) {
 		d.log.Warn("cannot read the link's state", "error", err)
 		return
+	}
+	if why := d.staleness(found); why != "" {
+		info.LinkUp, info.Stale = false, true
+		d.log.Warn(why)
+	} else {
+		attrs := found.Attrs()
+		copy(info.MAC[:], attrs.HardwareAddr)
+		if attrs.MTU > d.mostMTU && attrs.MTU != d.seenMTU {
+			d.log.Warn("the MTU is now more than the port carries, so longer frames are dropped", "mtu", attrs.MTU, "most", d.mostMTU)
+		}
+		d.seenMTU = attrs.MTU
+		info.LinkUp, info.Mbps, info.MTU = attrs.RawFlags&unix.IFF_LOWER_UP != 0, d.link.speed(), uint32(min(attrs.MTU, d.mostMTU))
+		if attrs.RawFlags&unix.IFF_UP != 0 {
+			mtu = int(info.MTU)
+		}
 	}
 	if d.mtu.Swap(uint32(mtu)) != uint32(mtu) {
 		for _, w := range d.host.workers {
@@ -164,6 +198,9 @@ func (d *xdp) refresh() {
 	}
 	if *d.info.Swap(&info) != info {
 		d.host.changed()
+	}
+	if info.Stale {
+		signal(d.host.faults)
 	}
 }
 
@@ -197,7 +234,7 @@ func (d *xdp) sumStats() KernelStats {
 func (d *xdp) countUnsent() error {
 	for _, q := range d.queues {
 		if q.sender != nil {
-			q.counters.Drops[tally.TxError].Add(uint64(q.sender.Queued()))
+			q.counters.Drops[tally.TxError].Add(uint64(q.sender.Unsent()))
 			continue
 		}
 		for ; q.out.ring.Peek() != nil; q.out.ring.Release() {
@@ -222,6 +259,7 @@ func (d *xdp) closeSockets() error {
 	errs := make([]error, len(d.sockets))
 	var closing sync.WaitGroup
 	for i, s := range d.sockets {
+		d.closed.RxDropped += uint64(s.Unread())
 		closing.Go(func() { errs[i] = s.close(d.mode == port.ZeroCopy) })
 	}
 	closing.Wait()

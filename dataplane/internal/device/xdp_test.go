@@ -191,7 +191,7 @@ func TestInfoAndKernelStats(t *testing.T) {
 	wire := labtest.Wire(t, labtest.Host(t, n, "a", 1))
 	d := rigIn(t, n, Options{}, named("a")).devices[0]
 	must(t, n.Link("a", func(l netlink.Link) error {
-		if want := (Info{Name: "a", MAC: [6]byte(l.Attrs().HardwareAddr), LinkUp: true, Mbps: 10_000, Mode: "native"}); d.Info() != want {
+		if want := (Info{Name: "a", MAC: [6]byte(l.Attrs().HardwareAddr), LinkUp: true, Mbps: 10_000, MTU: 1500, Mode: "native"}); d.Info() != want {
 			t.Errorf("got %+v, want %+v", d.Info(), want)
 		}
 		return nil
@@ -210,7 +210,7 @@ func TestPortsComeAndGoWithoutLosingBuffers(t *testing.T) {
 	n := labtest.Namespace(t)
 	wire := labtest.Wire(t, labtest.Host(t, n, "a", 4))
 	r := rigIn(t, n, Options{Workers: 2}, port.Spec{Kind: port.Null})
-	for range 6 { // more queues in all than there is room for at once
+	for range 21 { // more queues in all than there is room for at once
 		var d Device
 		must(t, n.Do(func() (err error) { d, err = r.Open(named("a")); return err }))
 		r.devices = append(r.devices, d)
@@ -254,18 +254,16 @@ func TestInterfaceErrors(t *testing.T) {
 	for _, name := range []string{"a", "jumbo"} {
 		labtest.Host(t, n, name, 1)
 	}
-	labtest.Host(t, n, "wide", lateQueues+1)
+	labtest.Host(t, n, "wide", 41)
 	must(t, n.Link("jumbo", setMTU(maxMTU+1)))
 	must(t, n.Link("a", setMTU(maxMTU)))
-	must(t, labtest.Host(t, n, "uneven", 1).Link("eth0", setMTU(9000)))
 	must(t, n.Do(func() error {
 		r := newRig(t, Options{})
 		for name, words := range map[string]string{
-			"eth9":   `no interface "eth9"; choose one of a, jumbo, wide, uneven`,
-			"lo":     "not an Ethernet interface",
-			"jumbo":  "ip link set dev jumbo mtu 1500",
-			"uneven": "MTU of its veth peer",
-			"wide":   "name this port at start-up",
+			"eth9":  `no interface "eth9"; choose one of a, jumbo, wide`,
+			"lo":    "not an Ethernet interface",
+			"jumbo": "ip link set dev jumbo mtu 9000",
+			"wide":  "name this port at start-up",
 		} {
 			_, err := r.Open(named(name))
 			wantError(t, err, words)

@@ -25,10 +25,11 @@ type xdpQueue struct {
 	mtu       *atomic.Uint32
 	localPeer bool // frames may come from this kernel, with checksums unfinished
 
-	sockets []*socket
-	turn    int     // the socket to read first
-	sender  *socket // nil if frames leave through out
-	stalled int     // rounds in which queued frames did not move
+	sockets  []*socket
+	turn     int     // the socket to read first
+	gathered bool    // this batch has jumbo frames, so it ends while large buffers are left for their copies
+	sender   *socket // nil if frames leave through out
+	stalled  int     // rounds in which queued frames did not move
 
 	out *relay   // to the worker that sends for this one
 	in  []*relay // from the workers that this one sends for
@@ -38,11 +39,12 @@ type xdpQueue struct {
 }
 
 func (q *xdpQueue) Receive(into []frame.Frame) (n int) {
+	q.gathered = false
 	for range q.sockets {
 		if q.turn++; q.turn >= len(q.sockets) {
 			q.turn = 0
 		}
-		if n += q.receiveFrom(q.sockets[q.turn], into[n:]); n == len(into) {
+		if n += q.receiveFrom(q.sockets[q.turn], into[n:]); n == len(into) || q.gathered {
 			break
 		}
 	}
@@ -50,7 +52,7 @@ func (q *xdpQueue) Receive(into []frame.Frame) (n int) {
 }
 
 func (q *xdpQueue) receiveFrom(s *socket, into []frame.Frame) (n int) {
-	for more := true; more && n < len(into); {
+	for more := true; more && n < len(into) && !q.gathered; {
 		descs := q.worker.descs[:min(len(into)-n, step)]
 		got := s.Receive(descs)
 		if got == 0 {
@@ -62,6 +64,12 @@ func (q *xdpQueue) receiveFrom(s *socket, into []frame.Frame) (n int) {
 		for _, desc := range descs[:got] {
 			s.flip(desc.Addr)
 			f := frame.Frame{Off: uint32(desc.Addr), Len: desc.Len}
+			if desc.Options&ring.Continued != 0 || s.partial.begun {
+				var whole bool
+				if f, whole = q.gather(&s.partial, f, desc.Options&ring.Continued == 0); !whole {
+					continue
+				}
+			}
 			if f.Len < frame.MinLen {
 				q.drop(f, tally.Runt)
 				continue
@@ -99,14 +107,11 @@ func (q *xdpQueue) Send(frames []frame.Frame) {
 		case q.sender == nil:
 			q.handOver(f)
 			continue
-		case f.Off%frame.ChunkSize+f.Len > frame.ChunkSize: // in a large buffer, across two chunks
-			moved, ok := q.pool.Load(q.pool.Bytes(f))
-			if !ok {
-				q.drop(f, tally.NoBuffer)
-				continue
-			}
-			q.pool.Put(f)
-			f = moved
+		case f.Off%frame.ChunkSize+f.Len > frame.ChunkSize: // in a large buffer, across chunks
+			q.transmit(descs) // first, to keep the order
+			descs = descs[:0]
+			q.scatter(f)
+			continue
 		}
 		if descs = append(descs, ring.Desc{Addr: uint64(f.Off), Len: f.Len}); len(descs) == step {
 			q.transmit(descs)
@@ -127,17 +132,21 @@ func (q *xdpQueue) room() int {
 }
 
 func (q *xdpQueue) transmit(descs []ring.Desc) {
-	s := q.sender
 	if q.room() < len(descs) {
 		q.kick()
 	}
-	n := s.Transmit(descs[:min(len(descs), q.room())])
-	s.sending += n
-	for _, desc := range descs[:n] {
-		s.flip(desc.Addr)
-	}
+	n := min(len(descs), q.room())
+	q.lend(descs[:n])
 	for _, desc := range descs[n:] {
 		q.drop(frame.Frame{Off: uint32(desc.Addr)}, tally.TxFull)
+	}
+}
+
+// lend queues buffers for which there is room. They fit the ring, which is larger than mostSending.
+func (q *xdpQueue) lend(descs []ring.Desc) {
+	q.sender.sending += q.sender.Transmit(descs)
+	for _, desc := range descs {
+		q.sender.flip(desc.Addr)
 	}
 }
 
@@ -197,7 +206,7 @@ func (q *xdpQueue) congested() bool {
 
 func (q *xdpQueue) Held() (n int) {
 	for _, s := range q.sockets {
-		n += s.filled + s.sending
+		n += s.filled + s.sending + s.partial.pieces
 	}
 	return n
 }

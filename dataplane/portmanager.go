@@ -1,0 +1,202 @@
+package dataplane
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"weir/dataplane/internal/device"
+	"weir/dataplane/port"
+)
+
+// After an interface fails to open again, the wait for the next try doubles from the first to the last.
+const firstRetry, lastRetry = 500 * time.Millisecond, 8 * time.Second
+
+var errNoWriter = errors.New("the switch is closed")
+
+// PortManager changes a running dataplane's ports. Opening and closing a device
+// can take seconds, so that is done on the caller's goroutine, and the writer
+// only swaps the result in. Any goroutine but the writer's may use it.
+type PortManager struct {
+	d      *Dataplane
+	commit func(edit func()) bool
+
+	lock     sync.Mutex // one change at a time
+	captures int
+	retries  map[*account]retry
+}
+
+type retry struct {
+	at   time.Time
+	wait time.Duration
+	err  string
+}
+
+// ManagePorts returns a manager; make only one, and stop using it before Close.
+// commit must run edit as the writer and then Publish, or else report false.
+func (d *Dataplane) ManagePorts(commit func(edit func()) bool) *PortManager {
+	return &PortManager{d: d, commit: commit, retries: map[*account]retry{}}
+}
+
+// publish commits an edit, and waits until no worker has the queues from before it.
+func (m *PortManager) publish(edit func(*Writer)) error {
+	if !m.commit(func() { edit(m.d.writer) }) {
+		return errNoWriter
+	}
+	version := m.d.current.Load().portsVersion
+	m.d.wakeWorkers()
+	for _, w := range m.d.workers {
+		for w.portsVersion.Load() < version {
+			time.Sleep(50 * time.Microsecond)
+		}
+	}
+	return nil
+}
+
+func (m *PortManager) put(p *openPort) error { return m.publish(func(w *Writer) { w.putPort(p) }) }
+
+func (m *PortManager) find(number uint32) (*openPort, error) {
+	ports := m.d.current.Load().ports
+	i, found := slices.BinarySearchFunc(ports, number, byNumber)
+	if !found {
+		return nil, fmt.Errorf("there is no port %d", number)
+	}
+	return ports[i], nil
+}
+
+// Add opens a port, and returns its number once the workers poll it.
+func (m *PortManager) Add(spec port.Spec) (uint32, error) {
+	m.lock.Lock()
+	defer m.lock.Unlock()
+	spec, err := m.admit(spec)
+	if err != nil {
+		return 0, err
+	}
+	p, err := m.d.openPort(spec)
+	if err != nil {
+		return 0, err
+	}
+	m.d.portsEdited.Store(true)
+	if err := m.put(p); err != nil {
+		return 0, errors.Join(err, m.close(p))
+	}
+	return spec.Number, nil
+}
+
+// admit numbers a spec, or says why it cannot join the others.
+func (m *PortManager) admit(spec port.Spec) (port.Spec, error) {
+	var specs []port.Spec
+	for _, p := range m.d.current.Load().ports {
+		switch {
+		case p.spec.Number == spec.Number:
+			return spec, fmt.Errorf("port %d is taken by %s", spec.Number, p.info().Name)
+		case spec.Kind == port.Interface && p.spec.Kind == port.Interface && (p.spec.Name == spec.Name || p.info().Name == spec.Name):
+			return spec, fmt.Errorf("%s is port %d already", spec.Name, p.spec.Number)
+		}
+		specs = append(specs, p.spec)
+	}
+	// Opening or reading a pipe or a terminal could wait for ever, and hold up every other change.
+	for _, path := range []string{spec.In, spec.Out} {
+		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && path != os.DevNull {
+			return spec, fmt.Errorf("%s is not a regular file, which a port added at run time needs", path)
+		}
+	}
+	specs, err := numberPorts(append(specs, spec))
+	if err != nil {
+		return spec, err
+	}
+	return specs[len(specs)-1], nil
+}
+
+// Remove closes a port. Rules that name it stay, and its drops stay in the totals.
+func (m *PortManager) Remove(number uint32) error {
+	m.lock.Lock()
+	defer m.lock.Unlock()
+	p, err := m.find(number)
+	if err != nil {
+		return err
+	}
+	m.d.portsEdited.Store(true)
+	if err := m.publish(func(w *Writer) {
+		w.ports, w.portsChanged = slices.DeleteFunc(w.ports, func(other *openPort) bool { return other == p }), true
+	}); err != nil {
+		return err
+	}
+	m.d.stations.Forget(number)
+	if err := m.close(p); err != nil {
+		return fmt.Errorf("port %d is removed, but: %w", number, err)
+	}
+	return nil
+}
+
+func (m *PortManager) close(p *openPort) error {
+	defer m.d.accounts.close(p.account)
+	delete(m.retries, p.account)
+	p.account.removed.Store(true)
+	return m.d.accounts.retire(p.account, p.device)
+}
+
+// Mend opens interfaces again that were deleted and have come back, until stop is closed.
+func (m *PortManager) Mend(stop <-chan struct{}) {
+	for {
+		select {
+		case <-stop:
+			return
+		case <-m.d.host.Faults():
+		}
+		for _, p := range m.d.current.Load().ports {
+			if err := m.mend(p.spec.Number); errors.Is(err, errNoWriter) {
+				return
+			} else if err != nil {
+				m.d.config.Logger.Warn("cannot open the port again", "port", p.spec.Number, "error", err)
+			}
+		}
+	}
+}
+
+// mend returns an error only if it is not the same as last time.
+func (m *PortManager) mend(number uint32) error {
+	m.lock.Lock()
+	defer m.lock.Unlock()
+	p, _ := m.find(number)
+	if p == nil { // it has just been removed
+		return nil
+	}
+	if info := p.info(); info.Stale {
+		standIn, err := m.d.host.StandIn(info)
+		if err != nil {
+			return err
+		}
+		return m.replace(p, standIn) // which brings a fault, and so the next step
+	}
+	last := m.retries[p.account]
+	if p.info().Mode != device.Absent || time.Now().Before(last.at) {
+		return nil
+	}
+	opened, err := m.d.host.Open(p.spec)
+	switch {
+	case errors.Is(err, device.ErrNoInterface):
+		delete(m.retries, p.account)
+		return nil
+	case err == nil:
+		delete(m.retries, p.account)
+		return m.replace(p, opened)
+	}
+	wait := min(max(2*last.wait, firstRetry), lastRetry)
+	if m.retries[p.account] = (retry{time.Now().Add(wait), wait, err.Error()}); err.Error() == last.err {
+		return nil
+	}
+	return err
+}
+
+// replace gives a port another device, and closes the one that it had.
+func (m *PortManager) replace(p *openPort, next device.Device) error {
+	m.d.accounts.attach(p.account, next)
+	if err := m.put(&openPort{spec: p.spec, device: next, mirrors: p.mirrors, account: p.account}); err != nil {
+		return errors.Join(err, m.d.accounts.retire(p.account, next))
+	}
+	return m.d.accounts.retire(p.account, p.device)
+}
