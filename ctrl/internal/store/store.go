@@ -65,6 +65,9 @@ type Entry struct {
 	key                  [inlineKey]byte
 }
 
+// ID returns the number that no other rule has had.
+func (e *Entry) ID() uint64 { return e.id }
+
 // Flags returns the rule's flags.
 func (e *Entry) Flags() flow.RuleFlags { return flow.RuleFlags(e.flags) }
 

@@ -73,6 +73,9 @@ func (l *level) run(template program.Ref, c call, set uint64) uint64 {
 
 // step runs one operation, and returns the lanes that go on to the next.
 func (l *level) step(op *program.Op, c call, set uint64) uint64 {
+	if t := l.engine.tracer; t != nil && t.intercepts() {
+		return t.step(l, op, c, set)
+	}
 	switch op.Code {
 	case program.Output, program.Group, program.Meter, program.Write:
 		return l.stepByOperand(op, c, set)

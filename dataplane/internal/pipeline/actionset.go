@@ -52,6 +52,10 @@ func (l *level) finish(set uint64) {
 	if set &= l.hasSet; set == 0 {
 		return
 	}
+	if t := l.engine.tracer; t != nil && t.intercepts() {
+		t.actionSet(l, set)
+		return
+	}
 	l.hasSet &^= set
 	if whole := set &^ l.merged; whole != 0 {
 		l.runEach(&l.written, whole)

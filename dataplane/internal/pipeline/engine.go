@@ -60,6 +60,7 @@ type Engine struct {
 
 	snapshot *Snapshot
 	root     *level
+	tracer   *tracer       // nil in a worker
 	now      time.Duration // read at most once a batch; zero until then
 	work     lookup.Column // by lane, over all levels
 	worked   bool
@@ -85,7 +86,11 @@ func (e *Engine) Frames() []frame.Frame { return e.root.Frames[:] }
 // tables. It sends each on or frees it.
 func (e *Engine) Forward(s *Snapshot, inPort uint32, n int) {
 	l, all := e.begin(s, inPort, n)
-	if p := s.Ports.Get(inPort); p != nil && p.Config&(flow.PortDown|flow.PortNoReceive) != 0 {
+	l.receive(inPort, all)
+}
+
+func (l *level) receive(inPort uint32, all uint64) {
+	if p := l.engine.snapshot.Ports.Get(inPort); p != nil && p.Config&(flow.PortDown|flow.PortNoReceive) != 0 {
 		l.dropAt(p, tally.RxDisabled, all)
 	} else {
 		l.enter(all)

@@ -74,6 +74,10 @@ func choose(choices []Choice, hash uint32) (bucket uint32) {
 }
 
 func (l *level) bucket(g *Group, bucket uint32, set, spare uint64) {
+	if t := l.engine.tracer; t != nil && t.intercepts() {
+		t.bucket(l, g, bucket, set, spare)
+		return
+	}
 	actions := g.Buckets[bucket].Program
 	l.count(g.PerBucket.Of(l.engine.Index, int(bucket)), set)
 	if copies := set &^ spare; copies != 0 {

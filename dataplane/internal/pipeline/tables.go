@@ -55,6 +55,9 @@ func (l *level) runTables() {
 			}
 			found = views[table].Lookup(&l.Keys, set, &l.hits)
 		}
+		if e.tracer != nil {
+			e.tracer.lookup(l, found != 0)
+		}
 		e.Tables[table].Lookups.Add(lanes.Count(set))
 		if found != set {
 			l.miss(set &^ found)

@@ -1,0 +1,21 @@
+package store
+
+import "weir/dataplane/flow"
+
+// Matching returns the rule in a slot, or nil. It must be one that matches a
+// packet, given as exact terms, so the search costs a probe for each shape.
+func (s *Store) Matching(table uint8, packet flow.Match, slot uint32) (found *Entry) {
+	other := func(_ ref, e *Entry) bool {
+		if e.Slot == slot {
+			found = e
+		}
+		return found == nil
+	}
+	fields := fieldsOf(packet)
+	for _, sh := range s.tables[table].shapes {
+		if sh.rules > 0 && sh.fields&^fields == 0 && s.probe.aim(sh, packet) && !s.agreeing(sh, ^uint64(0), other) {
+			break
+		}
+	}
+	return found
+}
