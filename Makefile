@@ -1,7 +1,7 @@
 GOLANGCI_LINT := v2.15.0
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build demo test lint clean
+.PHONY: build demo test soak lint clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/weir ./cmd/weir
@@ -11,6 +11,11 @@ demo: build
 
 test:
 	go test ./...
+
+SOAK_TIME ?= 10m
+soak:
+	@test "$$(id -u)" = 0 || { echo "make soak needs root, for namespaces and AF_XDP" >&2; exit 1; }
+	go test ./cmd/weir/e2e -v -count 1 -timeout 0 -run '^TestSoak$$' -soak $(SOAK_TIME)
 
 lint: $(TOOLS)/golangci-lint-$(GOLANGCI_LINT)
 	go vet ./...

@@ -15,15 +15,15 @@ import (
 // maxStream bounds what a stream sends.
 const maxStream = 100_000_000
 
-// stream is steady traffic from one host, and a count of what another receives.
-type stream struct {
+// countedStream is steady traffic from one host, and a count of what another receives.
+type countedStream struct {
 	sent, refused, received atomic.Int64 // refused: by veth, so the switch never saw them
 	stop                    func()       // ends the sending
 }
 
 // startStream sends burst frames about every millisecond, until it is stopped or the test ends.
-func startStream(t *testing.T, from, to *netlab.Namespace, burst int, frame func(i int) []byte) *stream {
-	s, in, out := &stream{}, labtest.Wire(t, from), labtest.Wire(t, to)
+func startStream(t *testing.T, from, to *netlab.Namespace, burst int, frame func(i int) []byte) *countedStream {
+	s, in, out := &countedStream{}, labtest.Wire(t, from), labtest.Wire(t, to)
 	var sending, receiving sync.WaitGroup
 	var stopped, ended atomic.Bool
 	s.stop = func() { stopped.Store(true); sending.Wait() }
@@ -51,13 +51,13 @@ func startStream(t *testing.T, from, to *netlab.Namespace, burst int, frame func
 }
 
 // steady starts a stream of one flow from host a to host b.
-func (n network) steady(t *testing.T) *stream {
+func (n network) steady(t *testing.T) *countedStream {
 	frame := labtest.Frame(0, 0, 200)
 	return startStream(t, n.a, n.b, 10, func(int) []byte { return frame })
 }
 
 // flows waits until more frames arrive than could have been on their way.
-func (s *stream) flows(t *testing.T) {
+func (s *countedStream) flows(t *testing.T) {
 	t.Helper()
 	before := s.sent.Load()
 	eventually(t, "frames are sent", func() bool { return s.sent.Load() > before })

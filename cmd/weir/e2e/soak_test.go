@@ -1,0 +1,207 @@
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"weir/ctrl/client"
+	"weir/dataplane/flow"
+	"weir/ring/netlab"
+	"weir/ring/netlab/labtest"
+)
+
+var soakTime = flag.Duration("soak", 0, "how long TestSoak runs; it is skipped without")
+
+const (
+	minSoak, maxSoak = 10 * time.Second, 2 * time.Hour
+	soakFlows        = 4096 // source ports in the traffic
+	soakRound        = 20 * time.Millisecond
+)
+
+// No rule copies a frame, so each has exactly one end. Table 1 churns.
+var soakRules = []string{
+	"group add group_id=1,type=select,bucket=output:2,bucket=output:3",
+	"meter add meter=1,pktps,bands=type=drop,rate=100",
+	"in_port=3,actions=1",
+	"in_port=1,actions=goto_table:1",
+}
+
+// soak is a switch between host a, which sends to b and c, and host c, whose link flaps.
+type soak struct {
+	network
+	*process
+	c            *netlab.Namespace
+	fromA, fromC *countedStream
+	client       *client.Client
+	random       *rand.Rand
+	flaps        int
+}
+
+func TestSoak(t *testing.T) {
+	if *soakTime == 0 {
+		t.Skip("run by make soak")
+	}
+	if *soakTime < minSoak || *soakTime > maxSoak {
+		t.Fatalf("a soak of %v is outside %v to %v", *soakTime, minSoak, maxSoak)
+	}
+	s := &soak{network: silent(t, 2, 1), random: rand.New(rand.NewPCG(1, 1))}
+	s.c = labtest.Host(t, s.middle, "c", 1)
+	args := []string{"--port", "3=c", "--state", t.TempDir(), "--flows", flowFile(t, soakRules...)}
+	s.process = s.start(t, args...)
+	s.client = s.connect()
+	var frames [soakFlows][]byte
+	for i := range frames {
+		frames[i] = labtest.Frame(i, i, 60+i%1455)
+	}
+	next := func(i int) []byte { return frames[i%soakFlows] }
+	s.fromA, s.fromC = startStream(t, s.a, s.b, 12, next), startStream(t, s.c, s.a, 2, next)
+
+	var samples []metrics
+	began, ticker := time.Now(), time.NewTicker(soakRound)
+	defer ticker.Stop()
+	for round := 0; time.Since(began) < *soakTime; round++ {
+		s.disturb(round)
+		if <-ticker.C; time.Since(began) > *soakTime*time.Duration(len(samples))/60 {
+			samples = append(samples, s.scrape())
+		}
+	}
+	must(t, s.c.Link("eth0", netlink.LinkSetUp))
+	s.fromA.stop()
+	s.fromC.stop()
+	s.checkActivity(s.checkFrames())
+	s.checkFlat(samples)
+
+	before := s.lastingRules()
+	s.kill()
+	s.process = s.start(t, args...)
+	if s.client = s.connect(); !slices.Equal(s.lastingRules(), before) {
+		t.Error("a restart has changed the rules")
+	}
+}
+
+func (s *soak) disturb(round int) {
+	changes := make([]flow.Change, 100)
+	for i := range changes {
+		changes[i] = s.change()
+	}
+	must(s.t, s.client.Apply(changes...))
+	switch round % 50 {
+	case 10:
+		must(s.t, s.c.Link("eth0", netlink.LinkSetDown))
+		s.flaps++
+	case 20:
+		must(s.t, s.c.Link("eth0", netlink.LinkSetUp))
+	}
+}
+
+func (s *soak) change() flow.Change {
+	r := flow.Rule{Table: 1, Priority: uint16(1 + s.random.IntN(2)), Cookie: s.random.Uint64(), Match: flow.Match{
+		flow.Exact(flow.EthType, flow.EtherIPv4), flow.Exact(flow.IPProto, flow.ProtoUDP), flow.Exact(flow.UDPSrc, 1024+s.random.Uint64N(soakFlows)),
+	}}
+	r.Apply = []flow.Action{flow.Set(flow.TunnelID, r.Cookie), flow.OutputTo(2 + s.random.Uint32N(2))}
+	switch s.random.IntN(20) {
+	case 0, 1, 2:
+		return &flow.DeleteRules{Filter: flow.Filter{Table: 1, Match: r.Match}}
+	case 3:
+		return &flow.ModifyMeter{Meter: flow.Meter{ID: 1, Flags: flow.MeterPktps, Bands: []flow.Band{{Type: flow.BandDrop, Rate: 50 + s.random.Uint32N(50)}}}}
+	case 4:
+		r.Apply = nil
+	case 5:
+		r.Apply[1] = flow.OutputTo(flow.PortController)
+	case 6:
+		r.Apply[1] = flow.Action{Type: flow.ToGroup, Arg: 1}
+	case 7, 8:
+		r.Meter = 1
+	case 9:
+		r.HardTimeout = 1
+	case 10:
+		r.IdleTimeout = 1
+	}
+	return &flow.AddRule{Rule: r}
+}
+
+func (s *soak) lastingRules() (rules []string) {
+	for r, err := range s.client.Rules(flow.Filter{Table: flow.AllTables}) {
+		if must(s.t, err); r.HardTimeout == 0 && r.IdleTimeout == 0 {
+			rules = append(rules, fmt.Sprint(r.Rule))
+		}
+	}
+	slices.Sort(rules)
+	return rules
+}
+
+// checkFrames follows every frame from the hosts' own counts, through the switch, and back to theirs.
+func (s *soak) checkFrames() (m metrics) {
+	var report string
+	defer func() { s.t.Log(report) }()
+	eventually(s.t, "every frame is delivered or counted", func() bool {
+		// A host's stack discards some frames while its link is coming up, so there the interface counts.
+		var c netlink.LinkStatistics
+		must(s.t, s.c.Link("eth0", func(l netlink.Link) error { c = *l.Attrs().Statistics; return nil }))
+		m = s.scrape()
+		offered := int(s.fromA.sent.Load()) + int(c.TxPackets)
+		delivered := int(s.fromA.received.Load()+s.fromC.received.Load()) + int(c.RxPackets)
+		up, dropped, byKernel := m.sum("weir_packet_ins_total"), m.sum("weir_drops_total"), m.sum("weir_xsk_drops_total")
+		missing := offered - delivered - up - dropped - byKernel
+		report = fmt.Sprintf("frames: %d offered = %d delivered + %d packet-ins + %d dropped by weir + %d by the kernel + %d unexplained (weir received %d and sent %d)",
+			offered, delivered, up, dropped, byKernel, missing, m.sum("weir_port_rx_packets_total"), m.sum("weir_port_tx_packets_total"))
+		return missing == 0 && delivered == m.sum("weir_port_tx_packets_total") &&
+			m.sum("weir_worker_free_buffers")+m.sum("weir_worker_held_buffers") == m.sum("weir_worker_buffers")
+	})
+	for line := range strings.Lines(m.text) {
+		if strings.HasPrefix(line, "weir_drops_total") && !strings.HasSuffix(line, " 0\n") {
+			report += "\n" + strings.TrimSpace(line)
+		}
+	}
+	return m
+}
+
+// checkActivity makes sure that each part of the mix took place.
+func (s *soak) checkActivity(m metrics) {
+	for _, a := range []struct {
+		what  string
+		count int
+	}{
+		{"changes", m.sum("weir_changes_total")},
+		{"timeouts", m.sum("weir_rules_expired_total")},
+		{"link flaps", s.flaps},
+		{"frames for a port that was down", m.sum("weir_drops_total", `reason="tx_disabled"`)},
+		{"frames delivered", int(s.fromA.received.Load())},
+	} {
+		if s.t.Logf("%s: %d", a.what, a.count); a.count == 0 {
+			s.t.Errorf("there were no %s", a.what)
+		}
+	}
+}
+
+// checkFlat compares the last third of the run with the middle one; the first is for warming up.
+func (s *soak) checkFlat(samples []metrics) {
+	third := len(samples) / 3
+	for _, g := range []struct {
+		name  string
+		slack int
+	}{
+		{"process_resident_memory_bytes", 4 << 20}, {"weir_table_memory_bytes", 1 << 20}, {"weir_state_bytes", 1 << 20},
+		{"process_open_fds", 2}, {"go_goroutines", 4},
+	} {
+		median := func(samples []metrics) int {
+			var values []int
+			for _, m := range samples {
+				values = append(values, m.sum(g.name))
+			}
+			slices.Sort(values)
+			return values[len(values)/2]
+		}
+		middle, last := median(samples[third:2*third]), median(samples[2*third:])
+		if s.t.Logf("%s: %d, then %d", g.name, middle, last); last > middle+g.slack {
+			s.t.Errorf("%s has grown by more than %d", g.name, g.slack)
+		}
+	}
+}

@@ -1,0 +1,39 @@
+package ctrl
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"weir/ctrl/flowtext"
+	"weir/dataplane/flow"
+	"weir/ring/netlab/labtest"
+)
+
+const sampleDir = "testdata/state-v1"
+
+// makeSample repeats what was done to the switch that wrote the sample.
+func (r *rig) makeSample() {
+	flows, err := os.Open(sampleDir + "/sample.flows")
+	labtest.Must(r.t, err)
+	defer flows.Close()
+	for change, err := range flowtext.NewReader(flows, flows.Name()).Changes() {
+		labtest.Must(r.t, err)
+		r.must(change)
+		r.advance(time.Second)
+	}
+	const fields = 1<<40 - 1 | 1<<41 | 1<<63
+	r.must(
+		&flow.SetLayout{Layout: flow.Layout{{Name: "first", Fields: fields}, {Fields: fields}, {Name: "größe", Fields: fields, Exact: true}}},
+		&flow.SetPort{Number: 2, Config: flow.PortNoForward | flow.PortNoPacketIn, Mask: flow.PortNoForward | flow.PortNoPacketIn},
+		&flow.SetTable{Table: 1, Miss: new(flow.MissContinue)})
+	labtest.Must(r.t, r.SetSettings(Settings{DropFragments: true}))
+}
+
+// Every release must open this file, so it is never written again. A later
+// addition to the format gets a sample of its own.
+func TestSampleOfVersion1Opens(t *testing.T) {
+	original := newRig(t, Options{})
+	original.makeSample()
+	original.expectSame(newKeptRig(t, stateDir(t, stateFile(t, sampleDir)), epoch.Add(original.now())).rig)
+}
