@@ -4,7 +4,7 @@ TOOLS := $(CURDIR)/bin/tools
 .PHONY: build demo test soak lint clean
 
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/weir ./cmd/weir
+	CGO_ENABLED=0 go build -trimpath $(STAMP) -o bin/weir ./cmd/weir
 
 demo: build
 	CGO_ENABLED=0 go run ./examples/demo bin/weir
@@ -28,4 +28,4 @@ $(TOOLS)/golangci-lint-$(GOLANGCI_LINT):
 clean:
 	rm -rf bin
 
-include perf/perf.mk
+include perf/perf.mk packaging/packaging.mk packaging/lint/python.mk

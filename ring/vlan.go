@@ -1,29 +1,16 @@
 package ring
 
 import (
-	"encoding/binary"
 	"sync"
 
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
-	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
-)
-
-// From linux/netdev.h.
-const (
-	netdevVersion       = 1
-	netdevGet           = 1
-	netdevAttrIndex     = 1
-	netdevAttrMetadata  = 5
-	netdevMetadataVLANs = 4
 )
 
 // vlanFunction returns the kernel function that tells a program a frame's
 // stripped tag, if the interface's driver implements it.
 func vlanFunction(ifindex int) (btf.TypeID, bool) {
-	if !driverReportsVLAN(ifindex) {
+	if _, metadata, _ := netdevFeatures(ifindex); metadata&netdevMetadataVLANs == 0 {
 		return 0, false
 	}
 	id, err := findVLANFunction()
@@ -41,24 +28,6 @@ var findVLANFunction = sync.OnceValues(func() (btf.TypeID, error) {
 	}
 	return kernel.TypeID(function)
 })
-
-func driverReportsVLAN(ifindex int) bool {
-	family, err := netlink.GenlFamilyGet("netdev")
-	if err != nil {
-		return false
-	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	// Not nl.Genlmsg: it leaves the header's reserved bytes unset, and this family checks them.
-	request.AddRawData([]byte{netdevGet, netdevVersion, 0, 0})
-	request.AddRawData(nl.NewRtAttr(netdevAttrIndex, nl.Uint32Attr(uint32(ifindex))).Serialize())
-	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
-	if err != nil || len(replies) == 0 {
-		return false
-	}
-	attributes, err := nl.ParseRouteAttrAsMap(replies[0][nl.SizeofGenlmsg:])
-	features := attributes[netdevAttrMetadata].Value
-	return err == nil && len(features) == 8 && binary.NativeEndian.Uint64(features)&netdevMetadataVLANs != 0
-}
 
 // restoreVLAN writes a stripped tag back behind the MAC addresses. It expects the
 // context in R1 and R6, and goes on at "redirect".

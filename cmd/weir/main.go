@@ -38,6 +38,6 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(runCommand(), showCommand(), flowsCommand(), groupsCommand(), metersCommand(), benchCommand())
-	root.AddCommand(versionCommand(), manualCommand())
+	root.AddCommand(doctorCommand(), versionCommand(), manualCommand())
 	return root
 }

@@ -18,13 +18,17 @@ class Learning(OSKenApp):
     def install(self, switch, priority, port, **match):
         ofp, parser = switch.ofproto, switch.ofproto_parser
         apply = parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, [parser.OFPActionOutput(port)])
-        switch.send_msg(parser.OFPFlowMod(switch, priority=priority, match=parser.OFPMatch(**match), instructions=[apply]))
+        switch.send_msg(
+            parser.OFPFlowMod(switch, priority=priority, match=parser.OFPMatch(**match), instructions=[apply])
+        )
 
     @set_ev_cls(ofp_event.EventOFPSwitchFeatures, CONFIG_DISPATCHER)
     def connected(self, event):
         switch = event.msg.datapath
         ofp, parser = switch.ofproto, switch.ofproto_parser
-        switch.send_msg(parser.OFPFlowMod(switch, command=ofp.OFPFC_DELETE, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY))
+        switch.send_msg(
+            parser.OFPFlowMod(switch, command=ofp.OFPFC_DELETE, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY)
+        )
         self.install(switch, 0, ofp.OFPP_CONTROLLER)
         switch.send_barrier()
 
@@ -48,4 +52,6 @@ class Learning(OSKenApp):
         port = self.ports.get((switch.id, frame.dst), ofp.OFPP_FLOOD)
         if port != ofp.OFPP_FLOOD:
             self.install(switch, 1, port, eth_src=frame.src, eth_dst=frame.dst)
-        switch.send_msg(parser.OFPPacketOut(switch, ofp.OFP_NO_BUFFER, in_port, [parser.OFPActionOutput(port)], message.data))
+        switch.send_msg(
+            parser.OFPPacketOut(switch, ofp.OFP_NO_BUFFER, in_port, [parser.OFPActionOutput(port)], message.data)
+        )
