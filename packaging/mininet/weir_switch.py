@@ -20,6 +20,8 @@ from mininet.node import Controller, Switch
 
 START_SECONDS = 30
 STOP_SECONDS = 10
+CONNECTED = "connected to the controller"
+DISCONNECTED = "no connection to the controller; trying again"
 
 
 class WeirSwitch(Switch):
@@ -75,17 +77,18 @@ class WeirSwitch(Switch):
             flags.append(f"--fail-mode={self.failMode}")
         return [self.binary, "run", *flags, *shlex.split(self.opts), "--log-format=json", "--log-level=info"]
 
-    def records(self, message: str) -> list[dict[str, Any]]:
-        """Return the records in the log that have a message."""
+    def records(self, *messages: str) -> list[dict[str, Any]]:
+        """Return the records in the log that have one of the messages."""
         lines = (self.folder / "log").read_text().splitlines()
         records = (json.loads(line) for line in lines if line.startswith("{") and line.endswith("}"))
-        return [record for record in records if record["msg"] == message]
+        return [record for record in records if record["msg"] in messages]
 
     def connected(self) -> bool:
         """Tell whether it runs and has a controller, if it was given any."""
         if not self.process or self.process.poll() is not None:
             return False
-        return not self.controllers or len(self.records("@UP@")) > len(self.records("@DOWN@"))
+        latest = {record["controller"]: record["msg"] for record in self.records(CONNECTED, DISCONNECTED)}
+        return not self.controllers or CONNECTED in latest.values()
 
     def weir(self, *args: str) -> str:
         """Run a client command on this switch, such as weir("flows", "list")."""

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"math"
 	"os"
+	"strings"
 
 	"weir/cmd/weir/internal/reload"
 	"weir/ctrl/flowtext"
@@ -16,12 +17,16 @@ import (
 // sources returns what the rules come from. open gives the flow file from its start.
 func (d *daemon) sources(open func() io.Reader) (sources []reload.Source, err error) {
 	if d.Flows != "" {
-		sources = append(sources, func() (iter.Seq2[flow.Change, error], func(int, error) error) {
-			reader := flowtext.NewReader(open(), d.Flows, flowtext.WithPorts(d.sw.Ports()))
-			return reader.Changes(), reader.Locate
-		})
+		sources = append(sources, d.flowSource(d.Flows, open))
 	}
 	return sources, nil
+}
+
+func (d *daemon) flowSource(name string, open func() io.Reader) reload.Source {
+	return func() (iter.Seq2[flow.Change, error], func(int, error) error) {
+		reader := flowtext.NewReader(open(), name, flowtext.WithPorts(d.sw.Ports()))
+		return reader.Changes(), reader.Locate
+	}
 }
 
 // loadRules fills an empty switch.
@@ -32,9 +37,8 @@ func (d *daemon) loadRules() error {
 		return err
 	case sources == nil && d.OpenFlow.startsEmpty():
 		return nil
-	case sources == nil:
-		learning := flow.Rule{Instructions: flow.Instructions{Apply: []flow.Action{flow.OutputTo(flow.PortNormal)}}}
-		return d.sw.Apply(&flow.AddRule{Rule: learning})
+	case sources == nil: // loaded like a file, so that in a saved state the first real one replaces it
+		sources = append(sources, d.flowSource("the default rule", func() io.Reader { return strings.NewReader("priority=0,actions=NORMAL") }))
 	}
 	err = d.loader.Load(sources)
 	if err == nil {

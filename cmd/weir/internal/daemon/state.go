@@ -23,12 +23,17 @@ func (o *Options) openState() (*ctrl.State, error) {
 // that the flags give. A new directory is written only once those have loaded,
 // so a start that fails leaves it new.
 func (d *daemon) fillTables(ctx context.Context) error {
+	if d.state != nil {
+		if err := d.loader.Keep(d.State, d.state.IsNew()); err != nil {
+			return fmt.Errorf("--state: %w", err)
+		}
+	}
 	if d.state == nil || d.state.IsNew() {
 		if err := d.loadRules(); err != nil || d.state == nil {
 			return err
 		}
 	} else if d.Flows != "" {
-		d.logger.Warn("the saved state wins: rule files are not loaded at this start", "state", d.State)
+		d.logger.Warn("the saved state wins: rule files are not loaded at this start; SIGHUP loads them", "state", d.State)
 	}
 	if err := d.sw.Keep(ctx, d.state); err != nil {
 		return fmt.Errorf("--state: %w", err)

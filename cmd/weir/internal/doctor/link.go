@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -32,6 +33,9 @@ type link struct {
 
 func inspectLink(name string) link {
 	found, err := netlink.LinkByName(name)
+	if errors.As(err, new(netlink.LinkNotFoundError)) {
+		err = errors.New("there is no such interface")
+	}
 	if err != nil {
 		return link{name: name, err: err}
 	}
@@ -117,6 +121,8 @@ func (l *link) mode() finding {
 		return found(ok, "driver", "", "offers zero-copy mode")
 	case l.driver.Native:
 		return found(ok, "driver", "", "offers native mode")
+	case l.kind == "veth":
+		return found(warn, "driver", "ethtool -L PEER tx "+fmt.Sprint(l.queues), "offers only generic mode, since its peer sends on more queues than it has")
 	}
 	return found(warn, "driver", "use a device whose driver has XDP", "offers only generic mode, the slowest")
 }

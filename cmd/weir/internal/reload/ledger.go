@@ -16,12 +16,15 @@ import (
 const ledgerHeader = "weir loaded 1\n"
 
 // Keep makes the Loader remember across restarts, in a directory that holds the
-// switch's state, and reads what an earlier one left there.
-func (l *Loader) Keep(dir string) error {
+// switch's state, and reads what an earlier one left there unless that state is new.
+func (l *Loader) Keep(dir string, isNew bool) error {
 	l.ledger = filepath.Join(dir, "loaded")
 	data, err := os.ReadFile(l.ledger)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
+	}
+	if isNew {
+		return os.Remove(l.ledger)
 	}
 	if err != nil {
 		return err
