@@ -103,7 +103,7 @@ func TestServiceReloadsUnderTraffic(t *testing.T) {
 	for i := range count {
 		labtest.Expect(t, b, labtest.Frame(0, i, 60))
 	}
-	c.holds("table=0,in_port=1 actions=output:2\ntable=0,in_port=3 actions=drop\ntable=1 actions=drop\n")
+	c.holds("table=0,priority=32768,in_port=1 actions=output:2\ntable=0,priority=32768,in_port=3 actions=drop\ntable=1,priority=32768 actions=drop\n")
 	if list := c.run("flows", "list", "in_port=1"); !strings.Contains(list, fmt.Sprintf("n_packets=%d,", count)) {
 		t.Errorf("after %d frames: %s", count, list)
 	}
@@ -119,12 +119,12 @@ func TestReloadRemembersAcrossRestarts(t *testing.T) {
 	p := m.start(network{}, args...)
 	m.reload(p, flows, "", reloaded) // there is nothing to read, and the default rule stays
 	console{t, p.socket}.run("flows", "add", "table=1,actions=drop")
-	console{t, p.socket}.holds("table=0,priority=0 actions=NORMAL\ntable=1 actions=drop\n")
-	for _, rule := range []string{"table=0,in_port=1 actions=drop\n", "table=0,in_port=2 actions=drop\n"} {
+	console{t, p.socket}.holds("table=0,priority=0 actions=NORMAL\ntable=1,priority=32768 actions=drop\n")
+	for _, rule := range []string{"table=0,priority=32768,in_port=1 actions=drop\n", "table=0,priority=32768,in_port=2 actions=drop\n"} {
 		p.kill()
 		p = m.start(network{}, append(args, "--flows", flows)...)
 		m.reload(p, flows, rule, reloaded)
-		console{t, p.socket}.holds(rule + "table=1 actions=drop\n")
+		console{t, p.socket}.holds(rule + "table=1,priority=32768 actions=drop\n")
 	}
 }
 
@@ -135,7 +135,7 @@ func TestReloadRefusesAPipe(t *testing.T) {
 	p := startSwitchCommand(t, nil, cmd)
 	must(t, p.cmd.Process.Signal(syscall.SIGHUP))
 	p.awaitLog("cannot be read again")
-	console{t, p.socket}.holds("table=0 actions=drop\n")
+	console{t, p.socket}.holds("table=0,priority=32768 actions=drop\n")
 }
 
 func TestLogs(t *testing.T) {
