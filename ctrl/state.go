@@ -74,6 +74,7 @@ func (s *Switch) restore(ctx context.Context, c *state.Contents, k *keeper) erro
 	}
 	r := restorer{Switch: s, contents: c, clock: s.clock()}
 	lastID := max(s.rules.LastID(), c.LastRuleID)
+	s.rules.Expect(min(c.Len(), MaxRules))
 	s.restoring = true
 	err := r.stageAll(ctx)
 	s.restoring = false

@@ -267,8 +267,17 @@ func TestSettingsOfAbsentPortsAreDropped(t *testing.T) {
 }
 
 func BenchmarkRestoreMillion(b *testing.B) {
+	b.Run("shared-actions", func(b *testing.B) { benchmarkRestore(b, nil) })
+	b.Run("distinct-actions", func(b *testing.B) {
+		benchmarkRestore(b, func(i int, r *flow.Rule) {
+			r.Apply = append(r.Apply[:0], flow.Set(flow.TunnelID, uint64(i)), flow.OutputTo(2))
+		})
+	})
+}
+
+func benchmarkRestore(b *testing.B, edit func(int, *flow.Rule)) {
 	k := newKeptRig(b, b.TempDir(), epoch)
-	k.load(million, nil)
+	k.load(million, edit)
 	k.stop()
 	for b.Loop() {
 		if k = newKeptRig(b, k.dir, epoch); k.Totals().Rules != million {

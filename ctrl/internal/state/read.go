@@ -162,39 +162,47 @@ func (c *Contents) checkValues() error {
 	})
 }
 
-// index finds the last record for each key.
+// index finds the last record for each key. For rules it sorts, which is
+// several times quicker than a map, since their IDs are nearly in order.
 func (c *Contents) index() error {
-	type place struct{ record, size int64 }
-	rules := map[uint64]place{}
+	type place struct {
+		id           uint64
+		record, size int64 // the size of a deletion is 0
+	}
+	var rules []place
 	err := c.records(func(n int, key Key, value []byte) error {
 		if n%64 == 0 {
 			c.current = append(c.current, 0)
 		}
 		switch {
-		case key.Kind == Rule && len(value) > 0:
-			rules[key.ID] = place{int64(n), recordSize(key, value)}
 		case key.Kind == Rule:
-			delete(rules, key.ID)
+			if len(rules) == cap(rules) {
+				rules = slices.Grow(rules, len(rules)+1)
+			}
+			rules = append(rules, place{key.ID, int64(n), recordSize(key, value) * int64(flag(len(value) > 0))})
 		case len(value) > 0:
 			c.Values[key] = slices.Clone(value)
 		default:
 			delete(c.Values, key)
-		}
-		if key.Kind == Rule {
-			c.LastRuleID = max(c.LastRuleID, key.ID)
 		}
 		return nil
 	})
 	for key, value := range c.Values {
 		c.live.count(key, value, +1)
 	}
-	for _, p := range rules {
-		c.current[p.record/64] |= 1 << (p.record % 64)
-		c.live.keys++
-		c.live.bytes += p.size
+	slices.SortFunc(rules, func(a, b place) int { return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.record, b.record)) })
+	for i, p := range rules {
+		if c.LastRuleID = p.id; p.size > 0 && (i+1 == len(rules) || rules[i+1].id != p.id) {
+			c.current[p.record/64] |= 1 << (p.record % 64)
+			c.live.keys++
+			c.live.bytes += p.size
+		}
 	}
 	return err
 }
+
+// Len returns how many keys have a value.
+func (c *Contents) Len() int { return int(c.live.keys) }
 
 // Rules visits the rules, reusing its argument, until visit returns an error.
 func (c *Contents) Rules(visit func(*SavedRule) error) error {

@@ -10,3 +10,6 @@ func (s *Store) SetLastID(id uint64) { s.lastID = id }
 
 // RestartIdle starts every idle timeout again, as if each rule had just been used.
 func (s *Store) RestartIdle(now time.Duration) { s.timers.awake = now }
+
+// Expect sizes the index of an empty store for so many rules, which the open transaction will add.
+func (s *Store) Expect(rules int) { s.buckets.reset(rules) }
