@@ -1,0 +1,253 @@
+package analyze
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"weir/ctrl/analyze/internal/model"
+	"weir/ctrl/client"
+	"weir/ctrl/flowtext"
+	"weir/dataplane/flow"
+)
+
+// Rule is a rule to check.
+type Rule struct {
+	flow.Rule
+	Line int // in the switch's File, or 0
+	// Foreign, if not empty, names an extension that the rule has and flow.Rule lacks.
+	Foreign string
+}
+
+// Group is a group that rules may use.
+type Group struct {
+	flow.Group
+	Foreign string // as in Rule
+}
+
+// Switch describes a switch to check.
+type Switch struct {
+	Name   string
+	File   string // where the rules were read, if in a file
+	Rules  []Rule // one that has the table, priority and match of an earlier one replaces it
+	Groups []Group
+	Meters []flow.Meter // only for Reduce to pass on
+	// Ports are all the ports. If nil, there is one for each number that a rule
+	// or link names, and one more.
+	Ports     []flow.Port
+	Loopbacks []uint32
+	Miss      map[uint8]flow.MissPolicy // by table; the default is to drop
+	MaxLoops  uint8                     // 0 for weir's default
+	GotoLoops bool                      // a backward goto is a loop that adds one to the metadata
+}
+
+// End is a port of a named switch.
+type End struct {
+	Switch string
+	Port   uint32
+}
+
+func (e End) String() string { return e.Switch + ":" + flowtext.FormatPort(e.Port) }
+
+// Network is switches and the links between them. What one end of a link sends,
+// all its other ends receive. A port may be on several links.
+type Network struct {
+	Switches []*Switch
+	Links    [][]End
+}
+
+var errTooManyRules = fmt.Errorf("%w: over the limit of %d rules", ErrTooComplex, MaxRules)
+
+// maxSelections bounds the rules that a file's modify and delete lines look at.
+const maxSelections = 200_000_000
+
+// ReadFlows fills in the rules, groups and meters from a flow file that errors
+// call by s.File. It may name the ports that s has.
+func (s *Switch) ReadFlows(ctx context.Context, r io.Reader) error {
+	file := flowFile{Switch: s, groups: map[uint32]flow.Group{}, meters: map[uint32]flow.Meter{}}
+	s.Rules, s.Groups, s.Meters = nil, nil, nil
+	reader := flowtext.NewReader(r, s.File, flowtext.WithPorts(s.Ports))
+	for change, err := range reader.Changes() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		index := reader.Count() - 1
+		if err := file.apply(change, reader.Line(index)); err != nil {
+			return reader.Locate(index, err)
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(file.groups)) {
+		s.Groups = append(s.Groups, Group{Group: file.groups[id]})
+	}
+	for _, id := range slices.Sorted(maps.Keys(file.meters)) {
+		s.Meters = append(s.Meters, file.meters[id])
+	}
+	return nil
+}
+
+type flowFile struct {
+	*Switch
+	groups   map[uint32]flow.Group
+	meters   map[uint32]flow.Meter
+	selected int
+}
+
+func (f *flowFile) apply(change flow.Change, line int) error {
+	switch c := change.(type) {
+	case *flow.AddRule:
+		if len(f.Rules) == MaxRules {
+			return errTooManyRules
+		}
+		f.Rules = append(f.Rules, Rule{Rule: model.Clone(&c.Rule), Line: line})
+		return f.validate(&c.Rule)
+	case *flow.ModifyRules:
+		like := model.Clone(&flow.Rule{Table: c.Table, Match: c.Match, Instructions: c.Instructions})
+		for i := range f.Rules {
+			if c.Selects(&f.Rules[i].Rule) {
+				f.Rules[i].Instructions, f.Rules[i].Line = like.Instructions, line
+			}
+		}
+		return cmp.Or(f.validate(&like), f.scanned())
+	case *flow.DeleteRules:
+		return f.delete(func(r Rule) bool { return c.Selects(&r.Rule) })
+	case *flow.AddGroup:
+		return f.setGroup(c.Group, false)
+	case *flow.ModifyGroup:
+		return f.setGroup(c.Group, true)
+	case *flow.DeleteGroup:
+		gone := func(id uint32) bool { return id == c.ID || c.ID == flow.AllGroups }
+		uses := func(a flow.Action) bool { return a.Type == flow.ToGroup && gone(a.Arg) }
+		maps.DeleteFunc(f.groups, func(id uint32, _ flow.Group) bool { return gone(id) })
+		return f.delete(func(r Rule) bool { return slices.ContainsFunc(r.Apply, uses) || slices.ContainsFunc(r.Write, uses) })
+	case *flow.AddMeter:
+		return f.setMeter(c.Meter)
+	case *flow.ModifyMeter:
+		return f.setMeter(c.Meter)
+	case *flow.DeleteMeter:
+		gone := func(id uint32) bool { return id != 0 && (id == c.ID || c.ID == flow.AllMeters) }
+		maps.DeleteFunc(f.meters, func(id uint32, _ flow.Meter) bool { return gone(id) })
+		return f.delete(func(r Rule) bool { return gone(r.Meter) })
+	}
+	return errors.New("weir check cannot follow this kind of line")
+}
+
+func (f *flowFile) scanned() error {
+	if f.selected += len(f.Rules); f.selected > maxSelections {
+		return fmt.Errorf("%w: modify and delete lines look at over %d rules in all", ErrTooComplex, maxSelections)
+	}
+	return nil
+}
+
+func (f *flowFile) delete(gone func(Rule) bool) error {
+	err := f.scanned()
+	f.Rules = slices.DeleteFunc(f.Rules, gone)
+	return err
+}
+
+func (f *flowFile) setGroup(g flow.Group, modify bool) error {
+	switch _, exists := f.groups[g.ID]; {
+	case exists && !modify:
+		return fmt.Errorf("group %d exists already", g.ID)
+	case modify && !exists:
+		return fmt.Errorf("group %d does not exist", g.ID)
+	case !exists && len(f.groups) == flow.MaxGroups:
+		return fmt.Errorf("over the limit of %d groups", flow.MaxGroups)
+	}
+	g.Buckets = slices.Clone(g.Buckets)
+	for i, b := range g.Buckets {
+		g.Buckets[i].Actions = slices.Clone(b.Actions)
+	}
+	f.groups[g.ID] = g
+	return g.Validate()
+}
+
+func (f *flowFile) setMeter(m flow.Meter) error {
+	m.Bands = slices.Clone(m.Bands)
+	if f.meters[m.ID] = m; len(f.meters) > flow.MaxMeters {
+		return fmt.Errorf("over the limit of %d meters", flow.MaxMeters)
+	}
+	return m.Validate()
+}
+
+func (s *Switch) validate(r *flow.Rule) error {
+	if r.Next.Kind == flow.Goto && r.Next.Table <= r.Table && !s.GotoLoops {
+		return fmt.Errorf("a rule in table %d can only go to a later table, not to %d, unless the switch has goto-loops", r.Table, r.Next.Table)
+	}
+	return r.Validate()
+}
+
+// ReadLive fills in the ports, rules, groups and meters from a running switch.
+func (s *Switch) ReadLive(c *client.Client) error {
+	info, err := c.Info()
+	if err != nil {
+		return err
+	}
+	ports, err := c.Ports()
+	if err != nil {
+		return err
+	}
+	s.Ports, s.Rules, s.Groups, s.Meters, s.GotoLoops = append([]flow.Port{}, ports...), nil, nil, nil, true
+	for _, p := range ports {
+		if info.Manufacturer == "weir" && p.Name == fmt.Sprint("loopback", p.Number) && !slices.Contains(s.Loopbacks, p.Number) {
+			s.Loopbacks = append(slices.Clip(s.Loopbacks), p.Number)
+		}
+	}
+	usesGroups, usesMeters := false, false
+	for r, err := range c.Rules(flow.Filter{Table: flow.AllTables}) {
+		if err != nil {
+			return err
+		} else if len(s.Rules) == MaxRules {
+			return errTooManyRules
+		}
+		s.Rules = append(s.Rules, liveRule(r))
+		isGroup := func(a flow.Action) bool { return a.Type == flow.ToGroup }
+		usesGroups = usesGroups || slices.ContainsFunc(r.Apply, isGroup) || slices.ContainsFunc(r.Write, isGroup)
+		usesMeters = usesMeters || r.Meter != 0
+	}
+	// A switch need not support either, so it is asked only if it uses them.
+	if usesGroups {
+		groups, err := c.Groups()
+		if err != nil {
+			return err
+		}
+		for _, g := range groups {
+			s.Groups = append(s.Groups, Group{g.Group, reason(g.Foreign)})
+		}
+	}
+	if usesMeters {
+		meters, err := c.Meters()
+		for _, m := range meters {
+			s.Meters = append(s.Meters, m.Meter)
+		}
+		return err
+	}
+	return nil
+}
+
+// liveRule takes what another switch has installed, and weir would not, as foreign.
+func liveRule(r *client.Rule) Rule {
+	rule := Rule{Rule: r.Rule, Foreign: reason(r.Foreign)}
+	if rule.Table >= flow.Tables {
+		rule.Table, rule.Foreign = flow.Tables-1, fmt.Sprintf("the rule is in table %d", r.Table)
+	}
+	rule.Match = slices.DeleteFunc(rule.Match, func(t flow.Term) bool { return !t.Field.Known() })
+	if err := rule.Match.Validate(); err != nil && rule.Foreign == "" {
+		rule.Foreign = err.Error()
+	}
+	if rule.Next.Table >= flow.Tables {
+		rule.Next, rule.Foreign = flow.Jump{}, fmt.Sprintf("the rule goes to table %d", r.Next.Table)
+	}
+	return rule
+}
+
+func reason(err error) string {
+	if err == nil {
+		return ""
+	}
+	return strings.TrimSpace(err.Error())
+}

@@ -1,0 +1,113 @@
+package local
+
+import (
+	"slices"
+
+	"weir/ctrl/analyze/internal/fact"
+	"weir/ctrl/analyze/internal/model"
+)
+
+// pairUp calls found for each interaction of r with rules of at least some priority.
+func (a *Analysis) pairUp(r *model.Rule, least uint16, found func(x, y *model.Rule, kind fact.Kind)) {
+	a.overlaps = a.overlaps[:0]
+	if r.Impossible {
+		return
+	}
+	pattern := a.patternOf(r.Cube)
+	a.overlaps = a.Switch.Tables[r.Table].Overlapping(a.overlaps, pattern, least, a.Store)
+	if r.Foreign != "" {
+		return
+	}
+	for _, other := range a.overlaps {
+		if other == r || other.Foreign != "" || (r.Odd || other.Odd) && !a.Holds(r.Cube.And(other.Cube)) {
+			continue
+		}
+		x, y, match := orient(r, other, model.MatchRelation(r, pattern, other))
+		found(x, y, classify(match, x.Does.Contains(y.Does)))
+		if x.Priority == y.Priority && x.Does != y.Does {
+			found(x, y, fact.Ambiguous)
+		}
+	}
+}
+
+// orient puts the lower rule first; at equal priority the narrower, or else the later.
+func orient(x, y *model.Rule, match model.Relation) (_, _ *model.Rule, _ model.Relation) {
+	if x.Priority < y.Priority || x.Priority == y.Priority && match != model.Superset && (match == model.Subset || x.Order > y.Order) {
+		return x, y, match
+	}
+	switch match {
+	case model.Subset:
+		match = model.Superset
+	case model.Superset:
+		match = model.Subset
+	}
+	return y, x, match
+}
+
+func classify(match, actions model.Relation) fact.Kind {
+	switch {
+	case actions == model.Equal:
+		return fact.Redundancy
+	case match == model.Correlated:
+		return fact.Correlation
+	case match == model.Superset && actions == model.Superset:
+		return fact.Extension
+	case match == model.Superset:
+		return fact.Generalization
+	case actions == model.Subset:
+		return fact.Inclusion
+	}
+	return fact.Shadowing
+}
+
+func (v *verdict) has(kind fact.Kind) bool { return v.kinds>>kind&1 != 0 }
+
+func (a *Analysis) list(x, y *model.Rule, kind fact.Kind) {
+	if v := a.verdicts[x]; a.listed[kind] < ListedPairs || !v.has(kind) {
+		v.pairs, v.kinds = append(v.pairs, pair{y, kind}), v.kinds|1<<kind
+		a.listed[kind]++
+	}
+}
+
+// Unlisted returns how many pairs of a kind are only counted.
+func (a *Analysis) Unlisted(kind fact.Kind) int { return a.counts[kind] - a.listed[kind] }
+
+func (a *Analysis) forget(r *model.Rule) {
+	var bereft []*model.Rule
+	for _, p := range a.verdicts[r].pairs {
+		a.listed[p.kind]--
+	}
+	a.pairUp(r, 0, func(x, _ *model.Rule, kind fact.Kind) {
+		if a.counts[kind]--; x != r && a.unlist(x, r, kind) {
+			bereft = append(bereft, x)
+		}
+	})
+	delete(a.verdicts, r)
+	if len(bereft) == 0 {
+		return
+	}
+	overlaps := slices.Clone(a.overlaps)
+	for _, x := range bereft {
+		a.pairUp(x, x.Priority, func(lower, y *model.Rule, kind fact.Kind) {
+			if lower == x && !a.verdicts[x].has(kind) {
+				a.list(x, y, kind)
+			}
+		})
+	}
+	a.overlaps = overlaps
+}
+
+// unlist drops a pair, and reports whether an unlisted one may have to take its place.
+func (a *Analysis) unlist(x, y *model.Rule, kind fact.Kind) bool {
+	v := a.verdicts[x]
+	i := slices.Index(v.pairs, pair{y, kind})
+	if i < 0 {
+		return false
+	}
+	v.pairs = slices.Delete(v.pairs, i, i+1)
+	if a.listed[kind]--; slices.ContainsFunc(v.pairs, func(p pair) bool { return p.kind == kind }) {
+		return false
+	}
+	v.kinds &^= 1 << kind
+	return a.Unlisted(kind) > 0
+}

@@ -1,0 +1,269 @@
+package space
+
+import (
+	"math/bits"
+	"math/rand/v2"
+
+	"weir/ctrl/analyze/internal/bdd"
+	"weir/dataplane/flow"
+)
+
+// Source is where a field's value comes from: a slot of the original packet
+// or, from bdd.Words up, a constant.
+type Source uint32
+
+const zero, one Source = bdd.Words, bdd.Words + 1
+
+// View is the source of each slot, as a table sees them.
+type View [bdd.Words]Source
+
+// Space is a store of sets of packets.
+type Space struct {
+	*bdd.Store
+	// WellFormed is the strings that stand for a frame. Other sets may hold
+	// more, so test them against it before reporting anything.
+	WellFormed bdd.Set
+	Untouched  *Header
+	Everywhere *bdd.Region
+
+	constants []uint64
+	sources   map[uint64]Source
+	headers   map[Header]*Header
+	images    map[image]bdd.Set
+	scratch   bdd.Cube
+}
+
+// New returns an empty Space.
+func New(limits bdd.Limits) *Space {
+	s := &Space{Store: bdd.New(limits), constants: []uint64{0, 1}, sources: map[uint64]Source{0: zero, 1: one}, headers: map[Header]*Header{}, images: map[image]bdd.Set{}}
+	s.WellFormed, s.Untouched, s.Everywhere = s.wellFormed(), s.intern(untouched()), s.Region(nil)
+	return s
+}
+
+// Constant returns the source that always has a value.
+func (s *Space) Constant(value uint64) Source {
+	if value <= 1 {
+		return zero + Source(value)
+	}
+	source, ok := s.sources[value]
+	if !ok {
+		source = zero + Source(len(s.constants))
+		s.constants, s.sources[value] = append(s.constants, value), source
+	}
+	return source
+}
+
+// Real reports whether a set holds a frame.
+func (s *Space) Real(set bdd.Set) bool { return s.Meets(set, s.WellFormed) }
+
+// Holds reports whether a cube holds a frame.
+func (s *Space) Holds(c bdd.Cube) bool {
+	p := Typical
+	c.Move(&p)
+	return s.Has(s.WellFormed, &p) || s.Real(s.Of(c))
+}
+
+// Odd reports whether a match's cube needs the test of Holds. Two that are not
+// odd and overlap have a frame in common.
+func Odd(c bdd.Cube) bool {
+	ipv6 := false
+	for _, t := range c {
+		switch t.Word {
+		case EthType:
+			if ipv6 = t.Value == flow.EtherIPv6; t.Mask != 0xffff || t.Value < noEtherType || t.Value == flow.EtherVLAN || t.Value == flow.EtherQinQ {
+				return true
+			}
+		case slotOf[flow.IPv6ExtHdr]:
+			return ipv6
+		}
+	}
+	return false
+}
+
+// PullCube returns the originals in a region that a view shows as members of c.
+// The result is valid until the next call.
+func (s *Space) PullCube(c bdd.Cube, v *View, in *bdd.Pattern) (_ bdd.Cube, ok bool) {
+	s.scratch = s.scratch[:0]
+	for _, t := range c {
+		from := v[t.Word]
+		if from >= zero {
+			if s.constants[from-zero]&t.Mask != t.Value {
+				return nil, false
+			}
+			continue
+		}
+		fixed := in.Mask[from]
+		if (in.Value[from]^t.Value)&t.Mask&fixed != 0 {
+			return nil, false
+		}
+		if s.scratch, ok = s.scratch.With(bdd.Term{Word: Slot(from), Value: t.Value &^ fixed, Mask: t.Mask &^ fixed}); !ok {
+			return nil, false
+		}
+	}
+	return s.scratch, true
+}
+
+// Pull is PullCube as a set.
+func (s *Space) Pull(c bdd.Cube, v *View, in *bdd.Pattern) bdd.Set {
+	if pulled, ok := s.PullCube(c, v, in); ok {
+		return s.Of(pulled)
+	}
+	return bdd.Empty
+}
+
+// Show fills in what a view shows of some slots for originals in a pattern.
+func (s *Space) Show(shown *bdd.Pattern, v *View, slots Slots, in *bdd.Pattern) {
+	for ; slots != 0; slots &= slots - 1 {
+		slot := bits.TrailingZeros64(uint64(slots))
+		if from := v[slot]; from >= zero {
+			shown.Value[slot], shown.Mask[slot] = s.constants[from-zero], ^uint64(0)
+		} else {
+			shown.Value[slot], shown.Mask[slot] = in.Value[from], in.Mask[from]
+		}
+	}
+}
+
+// Image returns what the packets of a set in a region have become under a header.
+// Of the slots that may have been rewritten, those not tested are left free.
+func (s *Space) Image(set bdd.Set, h *Header, tested, rewritten Slots, region *bdd.Region) bdd.Set {
+	if set == bdd.Empty || rewritten == 0 {
+		return set
+	}
+	if rewritten&span(Tagged, firstFree) != 0 {
+		set = s.And(set, s.Within(s.WellFormed, region))
+	}
+	slots := tested | ^rewritten
+	key := image{set, h, slots}
+	if known, ok := s.images[key]; ok {
+		return known
+	}
+	var to [bdd.Words]int8
+	for i := range to {
+		to[i] = -1
+	}
+	var fixed bdd.Cube
+	for slots &^= span(InPort, Tagged); slots != 0; slots &= slots - 1 {
+		slot := bits.TrailingZeros64(uint64(slots))
+		if from := h.View[slot]; from < zero {
+			to[from] = int8(slot)
+		} else {
+			fixed = append(fixed, bdd.Term{Word: Slot(slot), Value: s.constants[from-zero], Mask: widths[slot]})
+		}
+	}
+	s.images[key] = s.And(s.Project(set, &to), s.Of(fixed))
+	return s.images[key]
+}
+
+type image struct {
+	set    bdd.Set
+	header *Header
+	slots  Slots
+}
+
+// widths has the bits of each slot that a table can see.
+var widths = func() (p bdd.Point) {
+	for f := range flow.Fields() {
+		cube, _ := CubeOf(flow.Match{{Field: f, Mask: f.FullMask()}})
+		for _, t := range cube {
+			p[t.Word] = t.Mask
+		}
+	}
+	return p
+}()
+
+// Only returns v with every slot outside slots made zero, so that views compare
+// equal where a table cannot tell them apart.
+func (v *View) Only(slots Slots) (only View) {
+	for ; slots != 0; slots &= slots - 1 {
+		slot := bits.TrailingZeros64(uint64(slots))
+		only[slot] = v[slot]
+	}
+	return only
+}
+
+func (s *Space) oneOf(slot Slot, width int, values ...uint64) (set bdd.Set) {
+	for _, value := range values {
+		set = s.Or(set, s.Of(Is(slot, width, value)))
+	}
+	return set
+}
+
+func (s *Space) wellFormed() bdd.Set {
+	implies := func(a, b bdd.Set) bdd.Set { return s.Choose(a, b, bdd.All) }
+	masked := func(slot Slot, value, mask uint64) bdd.Set {
+		return s.Of(bdd.Cube{{Word: slot, Value: value, Mask: mask}})
+	}
+
+	set := s.oneOf(Carried-1, 1, 1) // the last label is the bottom one
+	for tag := Tagged; tag < EthType; tag += entrySlots {
+		blank := s.And(s.oneOf(tag+1, 12, 0), s.oneOf(tag+2, 3, 0))
+		if next := tag + entrySlots; next < EthType {
+			blank = s.And(blank, s.oneOf(next, 1, 0))
+		}
+		set = s.And(set, implies(s.oneOf(tag, 1, 0), blank))
+	}
+	lengths := s.Minus(s.Or(masked(EthType, 0, 0xfc00), masked(EthType, 0x400, 0xfe00)), s.oneOf(EthType, 16, noEtherType))
+	set = s.Minus(set, s.Or(lengths, s.oneOf(EthType, 16, flow.EtherVLAN, flow.EtherQinQ)))
+
+	proto, summary := slotOf[flow.IPProto], slotOf[flow.IPv6ExtHdr]
+	ipv6 := implies(s.oneOf(proto, 8, hopByHop, routing, fragment, authentication, destination), masked(summary, hasFragment, hasFragment))
+	for last, bit := range map[uint64]uint64{noNextHeader: hasNoNext, encrypted: hasEncrypted} {
+		ipv6 = s.And(ipv6, s.Choose(s.oneOf(proto, 8, last), masked(summary, bit, bit), masked(summary, 0, bit)))
+	}
+	return s.And(set, implies(s.Or(s.oneOf(EthType, 16, flow.EtherIPv6), s.oneOf(Carried, 16, flow.EtherIPv6)), ipv6))
+}
+
+// Typical is the packet that witnesses stay close to: UDP between addresses
+// that are reserved for documentation.
+var Typical = func() bdd.Point {
+	const documentation = 0x20010db8 << 32
+	var p bdd.Pattern
+	for f, v := range map[flow.Field]flow.Value{
+		flow.InPort: {Lo: 1}, flow.EthDst: {Lo: 2<<40 | 2}, flow.EthSrc: {Lo: 2<<40 | 1}, flow.EthType: {Lo: flow.EtherIPv4},
+		flow.IPProto: {Lo: flow.ProtoUDP}, flow.IPv4Src: {Lo: 0xc0000201}, flow.IPv4Dst: {Lo: 0xc6336401},
+		flow.IPv6Src: {Hi: documentation, Lo: 1}, flow.IPv6Dst: {Hi: documentation, Lo: 2}, flow.MPLSBOS: {Lo: 1},
+	} {
+		cube, _ := CubeOf(flow.Match{{Field: f, Value: v, Mask: f.FullMask()}})
+		p.Add(cube)
+	}
+	p.Value[Carried-1] = 1
+	return p.Value
+}()
+
+// Witness returns a frame from a set that has one.
+func (s *Space) Witness(set bdd.Set) *bdd.Point {
+	p := Typical
+	if s.Pick(set, &p); !s.Has(s.WellFormed, &p) {
+		p = Typical
+		s.Pick(s.And(set, s.WellFormed), &p)
+	}
+	return &p
+}
+
+// Exactly returns the pattern that only p fits.
+func Exactly(p *bdd.Point) *bdd.Pattern {
+	exact := &bdd.Pattern{Value: *p}
+	for i := range exact.Mask {
+		exact.Mask[i] = ^uint64(0)
+	}
+	return exact
+}
+
+// varied is the slots that Vary may change: any value of theirs is well formed.
+var varied = func() (slots Slots) {
+	for f := range flow.Fields() {
+		if f.Bits() >= 16 && slotOf[f] >= firstFree {
+			slots |= Rewrites(flow.Set(f, 0))
+		}
+	}
+	return slots
+}()
+
+// Vary scrambles those of some slots that hold addresses and ports.
+func Vary(p *bdd.Point, slots Slots, seed uint64) {
+	random := rand.NewPCG(seed, seed)
+	for slots &= varied; slots != 0; slots &= slots - 1 {
+		slot := bits.TrailingZeros64(uint64(slots))
+		p[slot] = random.Uint64() & widths[slot]
+	}
+}
