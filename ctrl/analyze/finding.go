@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"slices"
+	"strings"
 
 	"weir/ctrl/analyze/internal/fact"
 	"weir/ctrl/analyze/internal/model"
@@ -275,4 +276,27 @@ func findingOf(f fact.Fact) Finding {
 		finding.Path = append(finding.Path, Hop{hop.In.Switch.Name, hop.In.Port, hop.Out, refsOf(hop.Rules)})
 	}
 	return finding
+}
+
+// Caveat returns, in brackets after a space, why sending the frame may not show
+// the finding. It is empty if nothing stands in the way.
+func (w *Witness) Caveat() string {
+	switch {
+	case w.Unreached:
+		return " (as the table would have to see it; no frame gets there)"
+	case w.Chance:
+		return " (if a select group's hash picks this way)"
+	}
+	return ""
+}
+
+// Route returns the path as text, such as "a:1 out 2 -> b:1".
+func (f *Finding) Route() string {
+	hops := make([]string, len(f.Path))
+	for i, hop := range f.Path {
+		if hops[i] = (End{hop.Switch, hop.InPort}).String(); hop.OutPort != 0 {
+			hops[i] += " out " + flowtext.FormatPort(hop.OutPort)
+		}
+	}
+	return strings.Join(hops, " -> ")
 }

@@ -1,0 +1,159 @@
+package checker
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"weir/ctrl/analyze"
+	"weir/ctrl/target"
+	"weir/dataplane/flow"
+)
+
+// Limits on what --reduce and --merge print.
+const (
+	DefaultMaxRules = 1_000_000
+	mostRules       = 8_000_000
+)
+
+// How many findings of a kind and severity are listed, unless --limit says.
+const (
+	textLimit = 10
+	pageLimit = 100
+	jsonLimit = 10_000
+)
+
+// Options are the flags.
+type Options struct {
+	Given func(flag string) bool
+
+	Network, HTML, Reduce, FailOn string
+	JSON, Merge, Watch            bool
+	Limit, Hops, MaxRules         int
+	Interval, Timeout             time.Duration
+	Credentials                   target.Credentials
+
+	// The settings of a lone switch.
+	Loopbacks []uint
+	OnMiss    []string
+	MaxLoops  int
+	GotoLoops bool
+
+	failAt analyze.Severity
+}
+
+func (o *Options) validate(args []string) error {
+	switch {
+	case o.Given("reduce") && o.Reduce != "flows" && o.Reduce != "except":
+		return fmt.Errorf("--reduce: %q is not flows or except", o.Reduce)
+	case o.Given("network") && o.Network == "", o.Given("html") && o.HTML == "":
+		return errors.New("--network and --html need a file's name")
+	case o.Network != "" && len(args) > 0:
+		return fmt.Errorf("give either %q or --network, not both", args[0])
+	case o.Given("hops") && o.Hops < 1:
+		return errors.New("--hops must be at least 1")
+	case o.Limit < 0:
+		return errors.New("--limit cannot be negative")
+	case o.MaxRules < 1 || o.MaxRules > mostRules:
+		return fmt.Errorf("--max-rules must be from 1 to %d", mostRules)
+	case o.Interval < 10*time.Millisecond:
+		return errors.New("--interval must be at least 10ms")
+	case o.Given("max-loops") && (o.MaxLoops < 1 || o.MaxLoops > math.MaxUint8):
+		return fmt.Errorf("--max-loops must be from 1 to %d", math.MaxUint8)
+	case o.Watch && slices.Contains(args, "-"):
+		return errors.New("--watch cannot follow standard input")
+	}
+	if o.failAt = analyze.Error + 1; o.FailOn != "never" && o.failAt.UnmarshalText([]byte(o.FailOn)) != nil {
+		return fmt.Errorf("--fail-on: %q is not error, warning, info or never", o.FailOn)
+	}
+	return o.checkCombinations()
+}
+
+func (o *Options) checkCombinations() error {
+	for _, flag := range []string{"hops", "merge"} {
+		if o.Given(flag) && o.Network == "" {
+			return fmt.Errorf("--%s needs --network", flag)
+		}
+	}
+	for _, flag := range []string{"reduce", "loopback", "on-miss", "max-loops", "goto-loops"} {
+		if o.Given(flag) && o.Network != "" {
+			return fmt.Errorf("--%s is for one switch; see docs/checking.md for what a network file takes", flag)
+		}
+	}
+	for _, flag := range []string{"watch", "html", "fail-on", "limit"} {
+		if o.Given(flag) && (o.Reduce != "" || o.Merge) {
+			return fmt.Errorf("--%s is about findings, which --reduce and --merge do not print", flag)
+		}
+	}
+	return nil
+}
+
+func (o *Options) limit(usual int) int {
+	if o.Given("limit") {
+		return o.Limit
+	}
+	return usual
+}
+
+func isTarget(arg string) bool {
+	method, _, ok := strings.Cut(strings.TrimPrefix(arg, "p"), ":")
+	return ok && (method == "unix" || method == "tcp" || method == "ssl")
+}
+
+// loneSwitch returns the source that the arguments name.
+func (o *Options) loneSwitch(args []string) (s *source, err error) {
+	s = &source{settings: analyze.Switch{MaxLoops: uint8(o.MaxLoops), GotoLoops: o.GotoLoops}}
+	switch {
+	case len(args) == 0:
+		s.target = target.Default()
+	case isTarget(args[0]):
+		if s.target, err = target.Parse(args[0]); err != nil {
+			return nil, err
+		}
+	case args[0] == "":
+		return nil, errors.New("the file's name is empty")
+	default:
+		s.settings.File = args[0]
+	}
+	if s.settings.Name = s.settings.File; s.live() {
+		s.settings.Name = s.target.String()
+	}
+	for _, number := range o.Loopbacks {
+		if number < 1 || number > flow.MaxPort {
+			return nil, fmt.Errorf("--loopback: port %d is outside 1 to %d", number, flow.MaxPort)
+		}
+		s.settings.Loopbacks = append(s.settings.Loopbacks, uint32(number))
+	}
+	for _, text := range o.OnMiss {
+		if err := setMiss(&s.settings, text); err != nil {
+			return nil, fmt.Errorf("--on-miss: %w", err)
+		}
+	}
+	return s, nil
+}
+
+// setMiss reads "[TABLE=]POLICY". A policy for one table wins over that for all.
+func setMiss(s *analyze.Switch, text string) error {
+	table, name, oneTable := strings.Cut(text, "=")
+	if !oneTable {
+		name = table
+	}
+	policy := slices.Index([]string{flow.MissDrop: "drop", flow.MissController: "controller", flow.MissContinue: "continue"}, strings.ToLower(strings.TrimSpace(name)))
+	number, err := strconv.ParseUint(strings.TrimSpace(table), 10, 8)
+	if policy < 0 || oneTable && (err != nil || number >= flow.Tables) {
+		return fmt.Errorf("%q is not [TABLE=]drop, controller or continue, with a table from 0 to %d", text, flow.Tables-1)
+	}
+	if s.Miss == nil {
+		s.Miss = map[uint8]flow.MissPolicy{}
+	}
+	for t := range uint8(flow.Tables) {
+		if _, given := s.Miss[t]; oneTable && t == uint8(number) || !oneTable && !given {
+			s.Miss[t] = flow.MissPolicy(policy)
+		}
+	}
+	return nil
+}
