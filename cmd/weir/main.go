@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"weir/cmd/weir/internal/checker"
 	"weir/cmd/weir/internal/daemon"
 )
 
@@ -22,6 +23,9 @@ func main() {
 	if err := rootCommand().ExecuteContext(ctx); err != nil {
 		if !errors.Is(err, daemon.ErrLogged) {
 			fmt.Fprintln(os.Stderr, "weir:", err)
+		}
+		if own, ok := errors.AsType[checker.Failure](err); ok {
+			os.Exit(own.ExitStatus())
 		}
 		os.Exit(1)
 	}
@@ -38,6 +42,6 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(runCommand(), showCommand(), flowsCommand(), groupsCommand(), metersCommand(), benchCommand())
-	root.AddCommand(doctorCommand(), versionCommand(), manualCommand())
+	root.AddCommand(checkCommand(), doctorCommand(), versionCommand(), manualCommand())
 	return root
 }

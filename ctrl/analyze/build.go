@@ -45,6 +45,11 @@ func (c *Checker) build(index int, s *Switch) (*model.Switch, error) {
 		}
 		settings.Miss[table] = policy
 	}
+	for table := range min(len(s.Layout), flow.Tables) {
+		if s.Layout.Paired(table) {
+			settings.Miss[table] = flow.MissContinue
+		}
+	}
 	sw := model.NewSwitch(settings)
 	sw.Index = index
 	if err := sw.CheckGroups(); err != nil {

@@ -42,6 +42,7 @@ type Switch struct {
 	Ports     []flow.Port
 	Loopbacks []uint32
 	Miss      map[uint8]flow.MissPolicy // by table; the default is to drop
+	Layout    flow.Layout               // a miss in the exact table of a pair goes on to its twin
 	MaxLoops  uint8                     // 0 for weir's default
 	GotoLoops bool                      // a backward goto is a loop that adds one to the metadata
 }
@@ -195,6 +196,11 @@ func (s *Switch) ReadLive(c *client.Client) error {
 	for _, p := range ports {
 		if info.Manufacturer == "weir" && p.Name == fmt.Sprint("loopback", p.Number) && !slices.Contains(s.Loopbacks, p.Number) {
 			s.Loopbacks = append(slices.Clip(s.Loopbacks), p.Number)
+		}
+	}
+	if info.Manufacturer == "weir" {
+		if s.Layout, err = c.Layout(); err != nil {
+			return err
 		}
 	}
 	usesGroups, usesMeters := false, false

@@ -24,12 +24,14 @@ func (s *Switch) Gap(a flow.Action) string {
 		return fmt.Sprintf("group %d is not defined", a.Arg)
 	case a.Type == flow.ToGroup && s.Groups[a.Arg].Foreign != "":
 		return fmt.Sprintf("group %d: %s", a.Arg, s.Groups[a.Arg].Foreign)
+	case a.Type == flow.ToGroup && s.Groups[a.Arg].Type > flow.GroupFailover:
+		return fmt.Sprintf("the buckets that group %d runs depend on what the switch has learned", a.Arg)
 	case Modelled(a):
 		return ""
 	case a.Type == flow.Output:
 		return "where NORMAL sends a packet depends on what the switch has learned"
 	}
-	return fmt.Sprintf("%v is not modelled", a.Type)
+	return fmt.Sprintf("the %v action is not modelled", a.Type)
 }
 
 // Live reports whether a bucket may be chosen.

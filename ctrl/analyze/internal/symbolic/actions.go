@@ -14,6 +14,9 @@ func (r *Run) actions(s state, list []flow.Action, then func(state)) {
 		}
 		rest := func(s state) { r.actions(s, list[i+1:], then) }
 		switch gap := r.Switch.Gap(a); {
+		case gap != "" && !model.Sends(a): // nothing is known of the packet from here on
+			s.lose(gap, s.by, r.Switch.LeadsOn(s.by))
+			s.header = nil
 		case gap != "":
 			s.lose(gap, s.by, a.Type != flow.Output && r.Switch.HasLoopbacks())
 		case a.Type == flow.Output:
