@@ -43,5 +43,6 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(runCommand(), showCommand(), flowsCommand(), groupsCommand(), metersCommand(), benchCommand())
 	root.AddCommand(checkCommand(), doctorCommand(), versionCommand(), manualCommand())
+	root.AddCommand(portsCommand(), traceCommand(), topCommand(), captureCommand())
 	return root
 }

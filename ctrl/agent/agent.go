@@ -89,6 +89,8 @@ type Agent struct {
 	bundleBytes, eventBytes, requestBytes budget
 
 	refused, packetInsSent, packetInsDropped atomic.Uint64
+
+	samplers atomic.Int32
 }
 
 // Start opens the listeners and begins to connect to the controllers.

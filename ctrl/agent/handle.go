@@ -32,6 +32,7 @@ func (p *peer) handleAll() {
 	}
 	defer p.dropBundles()
 	defer p.dropMonitors()
+	defer p.stopWatching()
 	sweep := time.NewTicker(p.agent.limits.bundleIdle / 4)
 	defer sweep.Stop()
 	var messages []byte
@@ -126,7 +127,7 @@ func (p *peer) answer(xid uint32, raw []byte, m openflow.Message) error {
 	case *openflow.BundleAdd:
 		return p.addToBundle(xid, m)
 	case *openflow.Experimenter:
-		return m.Refusal(p.version)
+		return p.answerCall(xid, m)
 	}
 	return flow.Errorf(openflow.BadType, "a switch does not take messages of type %d", openflow.HeaderOf(raw).Type)
 }

@@ -56,6 +56,7 @@ type peer struct {
 	bundleBytes   int
 	layoutRequest layoutRequest
 	missSendLen   uint16
+	watching      watching
 }
 
 func isHangUp(err error) bool {

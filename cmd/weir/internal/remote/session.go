@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"weir/ctrl/client"
@@ -34,12 +35,15 @@ type Session struct {
 	json   bool
 	in     io.Reader
 	out    *bufio.Writer
+
+	ctx     context.Context
+	windsUp atomic.Bool // the command ends by itself when it is interrupted
 }
 
 // Run connects to the target that args start with, or else to the default
 // one, and runs a command on the rest.
 func Run(ctx context.Context, options Options, args []string, in io.Reader, out io.Writer, command func(*Session) error) (err error) {
-	s := &Session{target: target.Default(), args: args, json: options.JSON, in: in, out: bufio.NewWriter(out)}
+	s := &Session{ctx: ctx, target: target.Default(), args: args, json: options.JSON, in: in, out: bufio.NewWriter(out)}
 	if len(args) > 0 && isTarget(args[0]) {
 		if s.target, err = target.Parse(args[0]); err != nil {
 			return err
@@ -68,8 +72,23 @@ func Run(ctx context.Context, options Options, args []string, in io.Reader, out 
 	case err := <-done:
 		return err
 	case <-ctx.Done(): // the command may be waiting for its input, which nothing can wake
-		return errors.New("interrupted")
 	}
+	if s.windsUp.Load() {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(windUpTime):
+		}
+	}
+	return errors.New("interrupted")
+}
+
+const windUpTime = 5 * time.Second
+
+// untilInterrupted is for a command whose usual end is an interrupt.
+func (s *Session) untilInterrupted() context.Context {
+	s.windsUp.Store(true)
+	return s.ctx
 }
 
 // isTarget also takes the spellings for listening, so that Parse explains the slip.

@@ -81,25 +81,38 @@ func newPortJSON(p flow.Port, t flow.PortStats) portJSON {
 	return j
 }
 
-// Show prints the switch's identity, its ports and the tables in use.
-func (s *Session) Show() error {
-	info, infoErr := s.client.Info()
+func (p *portJSON) state() string {
+	link := "down"
+	if p.LinkUp {
+		link = "up"
+	}
+	return strings.Join(append([]string{link}, p.Config...), ",")
+}
+
+func (s *Session) describePorts() ([]portJSON, error) {
 	ports, portsErr := s.client.Ports()
 	stats, statsErr := s.client.PortStats()
-	tables, tablesErr := s.client.Tables()
-	if err := cmp.Or(infoErr, portsErr, statsErr, tablesErr); err != nil {
-		return err
-	}
-	j := switchJSON{
-		s.target.String(), fmt.Sprintf("%016x", info.DatapathID), info.Version,
-		info.Manufacturer, info.Hardware, info.Software, []portJSON{}, []tableJSON{},
-	}
-	traffic := map[uint32]flow.PortStats{}
+	traffic, described := map[uint32]flow.PortStats{}, []portJSON{}
 	for _, t := range stats {
 		traffic[t.Number] = t
 	}
 	for _, p := range ports {
-		j.Ports = append(j.Ports, newPortJSON(p, traffic[p.Number]))
+		described = append(described, newPortJSON(p, traffic[p.Number]))
+	}
+	return described, cmp.Or(portsErr, statsErr)
+}
+
+// Show prints the switch's identity, its ports and the tables in use.
+func (s *Session) Show() error {
+	info, infoErr := s.client.Info()
+	ports, portsErr := s.describePorts()
+	tables, tablesErr := s.client.Tables()
+	if err := cmp.Or(infoErr, portsErr, tablesErr); err != nil {
+		return err
+	}
+	j := switchJSON{
+		s.target.String(), fmt.Sprintf("%016x", info.DatapathID), info.Version,
+		info.Manufacturer, info.Hardware, info.Software, ports, []tableJSON{},
 	}
 	for _, t := range tables {
 		if t.Rules > 0 || t.Lookups > 0 {
@@ -118,12 +131,8 @@ func (s *Session) printSwitch(j *switchJSON) error {
 		j.Target, j.DatapathID, j.OpenFlow, printable(j.Hardware), printable(j.Software))
 	fmt.Fprintln(w, "\nPORT\tNAME\tMAC\tSTATE\tRX PACKETS\tRX DROPPED\tTX PACKETS\tTX DROPPED")
 	for _, p := range j.Ports {
-		state := []string{"down"}
-		if p.LinkUp {
-			state[0] = "up"
-		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%v\t%v\t%v\t%v\n", flowtext.FormatPort(p.Number), printable(p.Name), p.MAC,
-			strings.Join(append(state, p.Config...), ","), p.RxPackets, p.RxDropped, p.TxPackets, p.TxDropped)
+			p.state(), p.RxPackets, p.RxDropped, p.TxPackets, p.TxDropped)
 	}
 	fmt.Fprintln(w, "\nTABLE\tRULES\tLOOKUPS\tMATCHES")
 	for _, t := range j.Tables {

@@ -1,0 +1,135 @@
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+
+	"weir/ctrl"
+	"weir/ctrl/flowtext"
+	"weir/ctrl/inspect"
+	"weir/dataplane"
+	"weir/dataplane/flow"
+	"weir/dataplane/port"
+)
+
+// Offline describes a switch that exists only to trace. It opens no interface
+// and no capture file, and starts no worker, so it needs no privileges.
+type Offline struct {
+	Flows     string   // a file, or "-"
+	Ports     []string // as weir run takes them; none means those that the rules and the packet name
+	MaxLoops  int
+	GotoLoops bool
+}
+
+// Trace follows the packet that text describes.
+func (o *Offline) Trace(text string, stdin io.Reader) (_ *inspect.Trace, err error) {
+	config, names, err := o.config()
+	if err != nil {
+		return nil, err
+	}
+	d, err := dataplane.New(config)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, d.Close()) }()
+	sw := ctrl.New(d, ctrl.Options{})
+	defer sw.Close()
+	ports := sw.Ports()
+	for i, spec := range d.Config().Ports {
+		if at := slices.IndexFunc(ports, func(p flow.Port) bool { return p.Number == spec.Number }); names[i] != "" {
+			ports[at].Name = names[i]
+		}
+	}
+	in, err := ParsePacket(text, ports)
+	if err != nil {
+		return nil, err
+	}
+	named, err := o.load(sw, ports, stdin)
+	if err != nil {
+		return nil, err
+	}
+	if named.add(in.InPort); len(o.Ports) == 0 {
+		if err := named.open(sw); err != nil {
+			return nil, err
+		}
+	}
+	return inspect.NewTrace(sw, in)
+}
+
+// config puts a null port in place of each that would open something, and returns the names that those would have had.
+func (o *Offline) config() (c dataplane.Config, names []string, err error) {
+	c = dataplane.Config{MaxLoops: o.MaxLoops, GotoLoops: o.GotoLoops}
+	for _, text := range o.Ports {
+		spec, err := port.ParseSpec(text)
+		if err != nil {
+			return c, nil, err
+		}
+		if names = append(names, spec.Name); spec.Kind != port.Loopback {
+			spec = port.Spec{Number: spec.Number, Kind: port.Null}
+		}
+		c.Ports = append(c.Ports, spec)
+	}
+	return c, names, nil
+}
+
+func (o *Offline) load(sw *ctrl.Switch, ports []flow.Port, file io.Reader) (portSet, error) {
+	if o.Flows != "-" {
+		opened, err := os.Open(o.Flows)
+		if err != nil {
+			return nil, fmt.Errorf("--flows: %w", err)
+		}
+		defer opened.Close()
+		file = opened
+	}
+	reader, named := flowtext.NewReader(file, o.Flows, flowtext.WithPorts(ports)), portSet{}
+	err := sw.ApplySeq(reader.Changes())
+	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok {
+		return nil, reader.Locate(refused.Index, refused.Err)
+	}
+	for r := range sw.Rules(flow.Filter{Table: flow.AllTables}) {
+		if t := r.Match.Get(flow.InPort); t.IsExact() {
+			named.add(uint32(t.Value.Lo))
+		}
+		named.addOutputs(r.Apply)
+		named.addOutputs(r.Write)
+	}
+	for _, g := range sw.Groups(flow.AllGroups) {
+		for _, b := range g.Buckets {
+			named.add(b.WatchPort)
+			named.addOutputs(b.Actions)
+		}
+	}
+	return named, err
+}
+
+type portSet map[uint32]bool
+
+func (s portSet) add(number uint32) {
+	if number != 0 && number <= flow.MaxPort {
+		s[number] = true
+	}
+}
+
+func (s portSet) addOutputs(actions []flow.Action) {
+	for _, a := range actions {
+		if a.Type == flow.Output {
+			s.add(a.Arg)
+		}
+	}
+}
+
+func (s portSet) open(sw *ctrl.Switch) error {
+	if len(s) > dataplane.MaxPorts {
+		return fmt.Errorf("the rules name %d ports, and a switch has at most %d; say which it has with --port N=null", len(s), dataplane.MaxPorts)
+	}
+	for _, number := range slices.Sorted(maps.Keys(s)) {
+		if _, err := sw.AddPort(port.Spec{Number: number, Kind: port.Null}); err != nil {
+			return err
+		}
+	}
+	return nil
+}

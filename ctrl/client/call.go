@@ -1,0 +1,34 @@
+package client
+
+import (
+	"errors"
+	"strings"
+	"unicode"
+
+	"weir/ctrl/internal/openflow"
+	"weir/dataplane/flow"
+)
+
+// maxCallReply is several times the longest trace.
+const maxCallReply = 128 << 20
+
+// callWeir makes one of weir's own requests. Only a switch that lacks it, or
+// holds this client to be a slave, gives a *flow.Error.
+func (c *Client) callWeir(subtype uint32, body []byte) (reply []byte, _ error) {
+	part, err := call[*openflow.Experimenter](c, &openflow.Experimenter{ID: openflow.WeirExperimenter, Subtype: subtype, Data: body})
+	for ; err == nil; part, err = await[*openflow.Experimenter](c, c.xid) {
+		if part.Subtype != subtype || len(part.Data) == 0 || part.Data[0] > openflow.ReplyRefused || len(reply) > maxCallReply {
+			return nil, c.broken(errors.New("its reply does not fit the request"))
+		}
+		switch reply = append(reply, part.Data[1:]...); part.Data[0] {
+		case openflow.ReplyLast:
+			return reply, nil
+		case openflow.ReplyRefused:
+			return nil, errors.New(strings.Join(strings.FieldsFunc(string(reply), unicode.IsControl), "; "))
+		}
+	}
+	if refused, ok := errors.AsType[*flow.Error](err); ok && refused.Code != openflow.IsSlave {
+		err = flow.Errorf(refused.Code, "%v lacks the extension of weir's that this needs", c.target)
+	}
+	return nil, err
+}
