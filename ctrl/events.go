@@ -20,6 +20,7 @@ type Handlers struct {
 	PortAdded   func(flow.Port)
 	PortChanged func(flow.Port)
 	PortRemoved func(flow.Port)
+	Vacancy     func(VacancyEvent)
 	PacketIn    func(*flow.PacketIn)
 }
 

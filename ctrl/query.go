@@ -70,11 +70,12 @@ type Totals struct {
 
 // summary is what can be asked without waiting for the control goroutine.
 type summary struct {
-	totals   Totals
-	settings Settings
-	rules    [flow.Tables]uint32
-	layout   flow.Layout
-	misses   [flow.Tables]flow.MissPolicy
+	totals     Totals
+	settings   Settings
+	rules      [flow.Tables]uint32
+	layout     flow.Layout
+	capacities *capacities
+	misses     [flow.Tables]flow.MissPolicy
 }
 
 func (s *Switch) summarize() {
@@ -108,6 +109,9 @@ type Table struct {
 	flow.TableStats
 	Size int // the most rules that it takes
 	Miss flow.MissPolicy
+	flow.Capacity
+	Evictions uint64
+	Refusals  uint64 // adds that found it full
 }
 
 // Tables returns every table. It never waits for the control goroutine.
@@ -119,6 +123,7 @@ func (s *Switch) Tables() []Table {
 	for i := range tables {
 		t := &tables[i]
 		t.Table, t.Rules, t.Size, t.Miss = uint8(i), published.rules[i], s.sizes[i], published.misses[i]
+		t.Capacity, t.Evictions, t.Refusals = published.capacities[i], s.pressure[i].evictions.Load(), s.pressure[i].refusals.Load()
 	}
 	return tables
 }

@@ -24,9 +24,12 @@ func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
 		s.rules.Replace(old, r, now)
 		return s.checkSharedBytes()
 	}
+	if s.rules.TableLen(r.Table) >= s.sizes[r.Table] {
+		if err := s.makeRoom(r); err != nil {
+			return err
+		}
+	}
 	switch {
-	case s.rules.TableLen(r.Table) >= s.sizes[r.Table]:
-		return flow.Errorf(flow.TableFull, "table %d is full: its limit is %d rules", r.Table, s.sizes[r.Table])
 	case s.rules.Len() >= MaxRules:
 		return flow.Errorf(flow.TableFull, "the switch is full: its limit is %d rules", MaxRules)
 	case !s.rules.Add(r, now):

@@ -12,7 +12,7 @@ import (
 
 // settingsStaged reports whether the open transaction may have changed one.
 func (s *Switch) settingsStaged() bool {
-	return len(s.portConfigs) > 0 || s.misses != s.draft.misses || !slices.Equal(s.layout, s.draft.layout)
+	return len(s.portConfigs) > 0 || s.misses != s.draft.misses || s.capacities != s.draft.capacities || !slices.Equal(s.layout, s.draft.layout)
 }
 
 // currentSettings includes those of the open transaction.
@@ -25,7 +25,7 @@ func (s *Switch) currentSettings() *state.Settings {
 		settings.Ports[number] = config
 	}
 	for table := range settings.Tables {
-		settings.Tables[table] = state.TableSettings{Miss: s.misses[table]}
+		settings.Tables[table] = state.TableSettings{Miss: s.misses[table], Capacity: s.capacities[table]}
 	}
 	return settings
 }
@@ -37,7 +37,7 @@ func (s *Switch) stageSettings(settings *state.Settings) error {
 		changes = append(changes, &flow.SetPort{Number: p.Number, Config: settings.Ports[p.Number], Mask: ^flow.PortConfig(0)})
 	}
 	for table, t := range settings.Tables {
-		changes = append(changes, &flow.SetTable{Table: uint8(table), Miss: &t.Miss})
+		changes = append(changes, &flow.SetTable{Table: uint8(table), Miss: &t.Miss, Evict: &t.Evict, EvictBy: &t.EvictBy, Vacancy: &t.Vacancy})
 	}
 	for _, change := range changes {
 		if err := s.stage(change, 0); err != nil {

@@ -42,7 +42,7 @@ func (s *Switch) setTable(c *flow.SetTable) error {
 	case c.Table >= flow.Tables && c.Table != flow.AllTables:
 		return flow.Errorf(flow.BadSetTable, "table %d is outside 0 to %d", c.Table, flow.Tables-1)
 	case c.Miss == nil:
-		return nil
+		return s.setCapacity(c)
 	case *c.Miss > flow.MissContinue:
 		return flow.Errorf(flow.BadTableConfig, "miss policy %d is unknown", *c.Miss)
 	}
@@ -51,7 +51,7 @@ func (s *Switch) setTable(c *flow.SetTable) error {
 			s.misses[table] = *c.Miss
 		}
 	}
-	return nil
+	return s.setCapacity(c)
 }
 
 func (s *Switch) commitSettings() {
@@ -63,4 +63,6 @@ func (s *Switch) commitSettings() {
 		s.portsChanged = true
 	}
 	s.commitMisses()
+	s.commitCapacities()
+	s.noteVacancies()
 }

@@ -72,6 +72,7 @@ type Switch struct {
 	portManager *dataplane.PortManager
 	subscribers subscribers
 	ports       atomic.Pointer[[]flow.Port]
+	pressure    [flow.Tables]struct{ evictions, refusals atomic.Uint64 }
 	summaryLock sync.Mutex
 	summary     summary // as of the last publish
 
@@ -83,7 +84,10 @@ type Switch struct {
 	portConfigs   map[uint32]flow.PortConfig // set by the open transaction
 	misses        [flow.Tables]flow.MissPolicy
 	layout        flow.Layout // replaced, never altered
-	draft         summary     // as of the last commit
+	capacities    *capacities
+	vacancies     []vacancyWatch
+	crossings     []VacancyEvent // until their publish
+	draft         summary        // as of the last commit
 	unpublished   bool
 	portsChanged  bool
 	restoring     bool       // rules that were accepted once are being added again
@@ -122,6 +126,8 @@ func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration
 		}
 		s.sizes[table] = min(max(size, 0), MaxRules)
 	}
+	s.capacities = new(capacities)
+	s.draft.capacities, s.summary.capacities = s.capacities, s.capacities
 	s.readPorts()
 	s.portManager = d.ManagePorts(s.editPorts)
 	s.running.Go(func() { s.portManager.Mend(s.closing) })
@@ -235,6 +241,7 @@ func (s *Switch) publish() {
 		s.unpublished = false
 		s.summarize()
 		s.deliverRuleEvents()
+		s.deliverVacancyEvents()
 		s.deliverPortEvents()
 	}
 	for _, r := range s.waiting {
@@ -276,7 +283,10 @@ func (s *Switch) tidy(reclaim bool) {
 		s.burst = 0
 	}
 	s.recent = 0
+	sampled := smallTable
 	if reclaim {
 		s.writer.Reclaim()
+		sampled = MaxRules
 	}
+	s.rules.SampleUsage(s.now(), sampled)
 }

@@ -64,6 +64,7 @@ func (s *Switch) rollback() {
 	s.meters.rollback(s.meters.set)
 	clear(s.portConfigs)
 	s.misses, s.layout = s.draft.misses, s.draft.layout
+	s.useCapacities(s.draft.capacities)
 }
 
 // commit hands the net effect of the open transaction to the dataplane.
@@ -86,6 +87,9 @@ func (s *Switch) commit(why cause) {
 func (s *Switch) commitRule(effect store.Effect) {
 	e, rule := effect.Entry, &s.view.Rule
 	s.rules.Decode(e, 0, &s.view)
+	if e.Reason() == flow.RemovedEviction && (effect.Kind == store.Removed || effect.Kind == store.Transient) {
+		s.pressure[rule.Table].evictions.Add(1)
+	}
 	switch slot := dataplane.Slot(e.Slot); {
 	case effect.Kind == store.Transient:
 	case effect.Kind == store.Added:

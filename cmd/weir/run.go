@@ -32,6 +32,7 @@ files, have been forwarded. With no flows and no controller it is a learning swi
 	flags.BoolVar(&o.Spin, "spin", false, "keep polling when idle, instead of sleeping")
 	flags.StringVar(&o.XDPMode, "xdp-mode", "auto", "force an AF_XDP `MODE`: zero-copy, native or generic")
 	flags.IntVar(&o.PacketInRate, "packet-in-rate", dataplane.DefaultPacketInRate, "send controllers at most `N` frames a second")
+	addTableFlags(flags, &o.Tables)
 	addOpenFlowFlags(flags, &o.OpenFlow)
 	addServiceFlags(cmd, &o.Service)
 	return cmd

@@ -35,6 +35,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			s.with("table", strconv.Itoa(int(t.Table))).table(&t)
 		}
 	}
+	for _, t := range c.of.Tables() {
+		if t.Rules > 0 || t.Evictions > 0 || t.Refusals > 0 || t.Table == 0 {
+			s.with("table", strconv.Itoa(int(t.Table))).capacity(&t)
+		}
+	}
 	for i, w := range stats.Workers {
 		s.with("worker", strconv.Itoa(i)).worker(&w)
 	}
@@ -128,6 +133,12 @@ func (s scope) table(t *dataplane.TableStats) {
 	s.gauge("table_rules", "Rules in the table.", int(t.Rules))
 	s.counter("table_lookups", "Packets looked up in the table.", t.Lookups)
 	s.counter("table_matches", "Lookups that found a rule.", t.Matches)
+}
+
+func (s scope) capacity(t *ctrl.Table) {
+	s.gauge("table_size", "The most rules that the table takes.", t.Size)
+	s.counter("table_evictions", "Rules displaced by new ones.", t.Evictions)
+	s.counter("table_refusals", "Adds refused because the table was full.", t.Refusals)
 }
 
 func (s scope) worker(w *dataplane.WorkerStats) {

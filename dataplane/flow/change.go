@@ -44,8 +44,11 @@ type (
 
 	// SetTable changes those settings of a table, or of AllTables, that are not nil.
 	SetTable struct {
-		Table uint8
-		Miss  *MissPolicy
+		Table   uint8
+		Miss    *MissPolicy
+		Evict   *bool
+		EvictBy *EvictionKeys
+		Vacancy *Vacancy
 	}
 )
 

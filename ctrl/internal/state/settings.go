@@ -15,6 +15,7 @@ type Settings struct {
 // TableSettings are those of one table.
 type TableSettings struct {
 	Miss flow.MissPolicy
+	flow.Capacity
 }
 
 // Values returns the records of the settings that are not zero.
@@ -30,7 +31,9 @@ func (s *Settings) Values() map[Key][]byte {
 	}
 	for n, t := range s.Tables {
 		if t != (TableSettings{}) {
-			put(Table, uint64(n), uint64(t.Miss))
+			k, v := t.EvictBy, t.Vacancy
+			put(Table, uint64(n), uint64(t.Miss), flag(t.Evict), flag(v.On), uint64(v.Down), uint64(v.Up),
+				uint64(k[0]), uint64(k[1]), uint64(k[2]), uint64(k[3]), uint64(k[4]))
 		}
 	}
 	put(Switch, 0, flag(s.DropFragments))
@@ -42,7 +45,7 @@ func (s *Settings) Values() map[Key][]byte {
 
 // Decode takes in one of the records that Values returns.
 func (s *Settings) Decode(key Key, value []byte) error {
-	var m [1]uint64
+	var m [10]uint64
 	d := &decoder{rest: value}
 	switch {
 	case key.Kind == Port:
@@ -52,7 +55,12 @@ func (s *Settings) Decode(key Key, value []byte) error {
 		s.Ports[narrow[uint32](d, key.ID)] = narrow[flow.PortConfig](d, m[0])
 	case key.Kind == Table && key.ID < flow.Tables:
 		d.members(m[:])
-		s.Tables[key.ID] = TableSettings{Miss: narrow[flow.MissPolicy](d, m[0])}
+		t := &s.Tables[key.ID]
+		t.Miss, t.Evict = narrow[flow.MissPolicy](d, m[0]), m[1] != 0
+		t.Vacancy = flow.Vacancy{On: m[2] != 0, Down: narrow[uint8](d, m[3]), Up: narrow[uint8](d, m[4])}
+		for i := range t.EvictBy {
+			t.EvictBy[i] = narrow[flow.EvictionKey](d, m[5+i])
+		}
 	case key == Key{Switch, 0}:
 		d.members(m[:1])
 		s.DropFragments = m[0] != 0

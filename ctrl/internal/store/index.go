@@ -59,6 +59,7 @@ func (s *Store) link(r ref, e *Entry) {
 	s.tables[sh.table].rules++
 	s.rules++
 	s.countUsers(e.instructions, 1)
+	s.offer(r, e)
 }
 
 // unlink is the reverse of link. It leaves the buckets' size alone, since a

@@ -67,6 +67,7 @@ func (s *Store) Replace(h Handle, r *flow.Rule, now time.Duration) {
 	e := s.entry(h)
 	e.describe(r, now)
 	e.state |= replaced
+	s.offer(h, e)
 }
 
 // Modify gives a rule new instructions.
@@ -79,6 +80,7 @@ func (s *Store) Modify(h Handle, in *flow.Instructions, resetCounts bool) {
 	}
 	if resetCounts {
 		e.state |= recounted
+		s.offer(h, e)
 	}
 	old := e.instructions
 	e.instructions = s.internInstructions(in)
@@ -162,6 +164,9 @@ func (s *Store) Commit() {
 		case Added, Replaced:
 			s.timers.cancel(e)
 			s.timers.start(effect.ref, e)
+		}
+		if e.state&(born|recounted) != 0 {
+			s.restartUsage(effect.ref)
 		}
 		e.state = installed
 	}

@@ -54,6 +54,9 @@ func (s *slab) cell(n uint32) []byte {
 	return s.pages[(n-1)>>s.shift].memory[offset : offset+s.cellSize]
 }
 
+// mapped reports whether a cell that was once in use can still be read.
+func (s *slab) mapped(n uint32) bool { return s.pages[(n-1)>>s.shift].memory != nil }
+
 // cellAs returns a cell as a T, which must fit and hold no pointers.
 func cellAs[T any](s *slab, n uint32) *T { return (*T)(unsafe.Pointer(&s.cell(n)[0])) }
 

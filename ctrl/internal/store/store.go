@@ -78,6 +78,7 @@ type table struct {
 	entries slab
 	shapes  []*shape
 	rules   int
+	evictor *evictor // nil while eviction is off
 }
 
 // Store holds the rules of all tables.

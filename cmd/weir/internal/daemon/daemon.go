@@ -19,6 +19,7 @@ import (
 	"weir/ctrl"
 	"weir/ctrl/agent"
 	"weir/dataplane"
+	"weir/dataplane/flow"
 	"weir/lookup"
 )
 
@@ -36,6 +37,10 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	}
 	defer stopPprof()
 	config, err := o.dataplaneConfig(logger)
+	if err != nil {
+		return err
+	}
+	limits, tableSettings, err := o.Tables.parse(&config)
 	if err != nil {
 		return err
 	}
@@ -74,7 +79,8 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, state: state, metrics: metrics, dp: dp, sw: ctrl.New(dp, ctrl.Options{})}
+	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, state: state, metrics: metrics, dp: dp, sw: ctrl.New(dp, limits)}
+	d.tableSettings = tableSettings
 	d.loader, d.hangups = reload.New(d.sw), hangups
 	err = d.serve(ctx, openFlow)
 	d.sw.Close()
@@ -96,10 +102,12 @@ type daemon struct {
 	sw      *ctrl.Switch
 	loader  *reload.Loader
 	hangups <-chan os.Signal
+
+	tableSettings []flow.Change
 }
 
 func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
-	if err := d.fillTables(ctx); errors.Is(err, context.Canceled) {
+	if err := d.setUpTables(func() error { return d.fillTables(ctx) }); errors.Is(err, context.Canceled) {
 		return nil
 	} else if err != nil {
 		return err

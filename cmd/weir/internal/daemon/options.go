@@ -25,6 +25,7 @@ type Options struct {
 	Spin         bool
 	XDPMode      string
 	PacketInRate int
+	Tables       Tables
 	OpenFlow     OpenFlow
 	Service      Service
 }
