@@ -26,6 +26,7 @@ func (r *rig) makeSample() {
 	r.must(
 		&flow.SetLayout{Layout: flow.Layout{{Name: "first", Fields: fields}, {Fields: fields}, {Name: "größe", Fields: fields, Exact: true}}},
 		&flow.SetPort{Number: 2, Config: flow.PortNoForward | flow.PortNoPacketIn, Mask: flow.PortNoForward | flow.PortNoPacketIn},
+		&flow.SetTable{Table: 2, Evict: new(true), EvictBy: &flow.EvictionKeys{5, 4, 3, 2, 1}, Vacancy: &flow.Vacancy{On: true, Down: 10, Up: 30}},
 		&flow.SetTable{Table: 1, Miss: new(flow.MissContinue)})
 	labtest.Must(r.t, r.SetSettings(Settings{DropFragments: true}))
 }

@@ -83,8 +83,7 @@ func (r *rig) everythingKept() (lines []string) {
 		lines = append(lines, fmt.Sprint("meter ", m.Meter, m.Rules, m.Age))
 	}
 	for _, table := range r.Tables() {
-		table.TableStats = flow.TableStats{Table: table.Table}
-		lines = append(lines, fmt.Sprint("table ", table))
+		lines = append(lines, fmt.Sprint("table ", table.Table, table.Miss, table.Capacity))
 	}
 	for _, p := range r.Ports() {
 		lines = append(lines, fmt.Sprint("port ", p.Number, p.Config))
@@ -109,6 +108,8 @@ func (r *rig) expectSame(other *rig) {
 func (d dice) setting() flow.Change {
 	roomy := slices.Repeat(flow.Layout{{Name: pick(d, "", "any"), Fields: flow.AllFields}}, flow.Tables)
 	return pick[flow.Change](d,
+		&flow.SetTable{Evict: new(d.IntN(4) > 0), EvictBy: &flow.EvictionKeys{pick(d, flow.ByImportance, flow.ByRecency), flow.ByPriority}},
+		&flow.SetTable{Table: flow.AllTables, Evict: new(true), Vacancy: &flow.Vacancy{On: d.IntN(2) == 0, Down: 10, Up: 20}},
 		&flow.SetLayout{Layout: pick(d, nil, roomy)},
 		&flow.SetPort{Number: 1 + d.Uint32N(3), Config: pick(d, 0, flow.PortNoPacketIn), Mask: flow.PortNoPacketIn},
 		&flow.SetTable{Table: pick[uint8](d, 0, 7, flow.AllTables), Miss: new(pick(d, flow.MissDrop, flow.MissContinue))},
@@ -116,9 +117,11 @@ func (d dice) setting() flow.Change {
 }
 
 func TestRestartsChangeNothing(t *testing.T) {
+	var evictions uint64
 	for seed := range uint64(4) {
 		d, k := dice{rand.New(rand.NewPCG(seed, 2))}, newKeptRig(t, t.TempDir(), epoch)
 		for range 8 {
+			k.write(func() { k.sizes[0] = 8 }) // so that rules are evicted
 			for range 30 {
 				changes := []flow.Change{d.change(), d.change(), pick(d, d.change(), d.change(), d.setting())}
 				switch d.IntN(12) {
@@ -134,11 +137,15 @@ func TestRestartsChangeNothing(t *testing.T) {
 					k.ApplyEach(changes)
 				}
 			}
+			evictions += k.Tables()[0].Evictions
 			next := k.afterCrash(0)
 			k.expectSame(next.rig)
 			k.stop()
 			k = next
 		}
+	}
+	if evictions == 0 {
+		t.Error("no rule was evicted")
 	}
 }
 
@@ -235,6 +242,8 @@ func TestRefusedRestoreLeavesTheFile(t *testing.T) {
 	file := append(stateFile(t, k.dir), "torn"...)
 	cancelled, cancel := context.WithCancel(t.Context())
 	cancel()
+	evicting := newRig(t, Options{TableSize: 1})
+	evicting.must(&flow.SetTable{Evict: new(true), EvictBy: &flow.EvictionKeys{flow.ByRecency}})
 	occupied := newRig(t, Options{})
 	occupied.must(toHost(1))
 	for words, c := range map[string]struct {
@@ -242,6 +251,7 @@ func TestRefusedRestoreLeavesTheFile(t *testing.T) {
 		ctx context.Context
 	}{
 		"rule 3: table 0 is full": {newRig(t, Options{TableSize: 2}), t.Context()},
+		"rule 2: table 0 is full": {evicting, t.Context()},
 		"canceled":                {newRig(t, Options{}), cancelled},
 		"an empty switch":         {occupied, t.Context()},
 	} {

@@ -27,8 +27,8 @@ const (
 
 // No rule copies a frame, so each has exactly one end. Table 1 churns.
 var soakRules = []string{
-	"group add group_id=1,type=select,bucket=output:2,bucket=output:3",
-	"meter add meter=1,pktps,bands=type=drop,rate=100",
+	"group_id=1,type=select,bucket=output:2,bucket=output:3",
+	"meter=1,pktps,bands=type=drop,rate=100",
 	"in_port=3,actions=1",
 	"in_port=1,actions=goto_table:1",
 }
@@ -53,7 +53,8 @@ func TestSoak(t *testing.T) {
 	}
 	s := &soak{network: silent(t, 2, 1), random: rand.New(rand.NewPCG(1, 1))}
 	s.c = labtest.Host(t, s.middle, "c", 1)
-	args := []string{"--port", "3=c", "--state", t.TempDir(), "--flows", flowFile(t, soakRules...)}
+	args := []string{"--port", "3=c", "--state", t.TempDir(), "--flows", flowFile(t, soakRules...),
+		"--table-size", "1=3000", "--evict", "1=recency"}
 	s.process = s.start(t, args...)
 	s.client = s.connect()
 	var frames [soakFlows][]byte
@@ -171,6 +172,7 @@ func (s *soak) checkActivity(m metrics) {
 	}{
 		{"changes", m.sum("weir_changes_total")},
 		{"timeouts", m.sum("weir_rules_expired_total")},
+		{"evictions", m.sum("weir_table_evictions_total")},
 		{"link flaps", s.flaps},
 		{"frames for a port that was down", m.sum("weir_drops_total", `reason="tx_disabled"`)},
 		{"frames delivered", int(s.fromA.received.Load())},
