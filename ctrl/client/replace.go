@@ -12,15 +12,32 @@ import (
 	"weir/dataplane/flow"
 )
 
-// Replaced counts what Replace did to rules.
-type Replaced struct{ Added, Changed, Removed, Unchanged int }
+// Replaced counts what Replace did to rules. Those Left were out of its Scope.
+type Replaced struct{ Added, Changed, Removed, Unchanged, Left int }
 
 // Replace makes the flow tables hold just the rules that wanted adds. It reads
 // the tables and applies the difference in one atomic step, so rules that stay
 // keep their counters. Groups and meters in wanted are added or modified, and
 // others are left alone. A *ChangeError has an index into wanted.
 func (c *Client) Replace(wanted iter.Seq2[flow.Change, error]) (Replaced, error) {
-	p := plan{Client: c, rules: map[string]int{}}
+	return c.ReplaceWithin(Scope{}, wanted)
+}
+
+// Scope says what ReplaceWithin may change besides what is wanted.
+type Scope struct {
+	Rule   func(*flow.Rule) bool // whether an unwanted rule goes; if nil, all do
+	Entry  func(id uint32) bool  // whether an unwanted group or meter goes; if nil, none does
+	Layout *flow.Layout          // if not nil, it is set in the same step
+}
+
+// ReplaceWithin is Replace for a part of the switch.
+func (c *Client) ReplaceWithin(scope Scope, wanted iter.Seq2[flow.Change, error]) (Replaced, error) {
+	p := plan{Client: c, scope: scope, rules: map[string]int{}}
+	if scope.Layout != nil { // neither layout need suit the rules in between
+		if err := p.queue(&p.deletes, &flow.SetLayout{}); err != nil {
+			return Replaced{}, err
+		}
+	}
 	if err := p.read(wanted); err != nil {
 		return Replaced{}, err
 	}
@@ -30,10 +47,15 @@ func (c *Client) Replace(wanted iter.Seq2[flow.Change, error]) (Replaced, error)
 	if err := p.compareOthers(); err != nil {
 		return Replaced{}, err
 	}
+	if scope.Layout != nil {
+		if err := p.queue(&p.last, &flow.SetLayout{Layout: *scope.Layout}); err != nil {
+			return Replaced{}, err
+		}
+	}
 	err := c.ApplySeq(p.changes)
 	if refused, ok := errors.AsType[*ChangeError](err); ok {
-		if refused.Index >= len(p.origins) || p.origins[refused.Index] < 0 {
-			return Replaced{}, fmt.Errorf("removing a rule: %w", refused.Err)
+		if refused.Index >= len(p.origins) || p.origins[refused.Index] < 0 || p.origins[refused.Index] >= len(p.wanted) {
+			return Replaced{}, fmt.Errorf("replacing what the switch has: %w", refused.Err)
 		}
 		refused.Index = p.origins[refused.Index]
 	}
@@ -47,7 +69,9 @@ func (c *Client) Replace(wanted iter.Seq2[flow.Change, error]) (Replaced, error)
 // plan holds changes as messages, which take a third of the memory.
 type plan struct {
 	*Client
+	scope   Scope
 	deletes [][]byte
+	last    [][]byte       // what must follow the adds
 	wanted  [][]byte       // nil once it is known not to be needed
 	rules   map[string]int // from a rule's key to its index in wanted
 	groups  map[uint32]int
@@ -72,6 +96,12 @@ func (p *plan) key(r *flow.Rule) []byte {
 func (p *plan) pack(change flow.Change) (_ []byte, err error) {
 	p.scratch, err = p.encode(p.scratch[:0], 0, change)
 	return slices.Clone(p.scratch), err
+}
+
+func (p *plan) queue(list *[][]byte, change flow.Change) error {
+	message, err := p.pack(change)
+	*list = append(*list, message)
+	return err
 }
 
 // unpack returns a change that is valid until the next call.
@@ -126,6 +156,12 @@ func (p *plan) compareRules() error {
 		if err != nil {
 			return err
 		}
+		if p.scope.Rule != nil && !p.scope.Rule(&have.Rule) {
+			if _, wanted := p.rules[string(p.key(&have.Rule))]; !wanted {
+				p.count.Left++
+				continue
+			}
+		}
 		if have.Foreign != nil {
 			return fmt.Errorf("cannot compare the switch's rule of priority %d in table %d; delete it first: %w", have.Priority, have.Table, have.Foreign)
 		}
@@ -158,9 +194,7 @@ func (p *plan) compareRule(have *flow.Rule) error {
 			return nil
 		}
 	}
-	message, err := p.pack(&flow.DeleteRules{Filter: flow.Filter{Table: have.Table, Priority: have.Priority, Match: have.Match, Strict: true}})
-	p.deletes = append(p.deletes, message)
-	return err
+	return p.queue(&p.deletes, &flow.DeleteRules{Filter: flow.Filter{Table: have.Table, Priority: have.Priority, Match: have.Match, Strict: true}})
 }
 
 func sameRule(a, b *flow.Rule) bool {
@@ -175,10 +209,10 @@ func (p *plan) compareOthers() error {
 	var groups []Group
 	var meters []flow.MeterStats
 	var err error
-	if len(p.groups) > 0 {
+	if len(p.groups) > 0 || p.scope.Entry != nil {
 		groups, err = p.Groups()
 	}
-	if len(p.meters) > 0 && err == nil {
+	if (len(p.meters) > 0 || p.scope.Entry != nil) && err == nil {
 		meters, err = p.Meters()
 	}
 	for _, have := range groups {
@@ -187,6 +221,8 @@ func (p *plan) compareOthers() error {
 			err = revise(p, index, func(want *flow.AddGroup) (flow.Change, bool) {
 				return &flow.ModifyGroup{Group: want.Group}, have.Foreign == nil && flowtext.FormatGroup(&want.Group) == flowtext.FormatGroup(&have.Group)
 			})
+		} else if err == nil && p.scope.Entry != nil && p.scope.Entry(have.ID) {
+			err = p.queue(&p.last, &flow.DeleteGroup{ID: have.ID})
 		}
 	}
 	for _, have := range meters {
@@ -195,6 +231,8 @@ func (p *plan) compareOthers() error {
 			err = revise(p, index, func(want *flow.AddMeter) (flow.Change, bool) {
 				return &flow.ModifyMeter{Meter: want.Meter}, flowtext.FormatMeter(&want.Meter) == flowtext.FormatMeter(&have.Meter)
 			})
+		} else if err == nil && p.scope.Entry != nil && p.scope.Entry(have.ID) {
+			err = p.queue(&p.last, &flow.DeleteMeter{ID: have.ID})
 		}
 	}
 	return err
@@ -214,7 +252,7 @@ func revise[Add flow.Change](p *plan, index int, compare func(Add) (modify flow.
 
 // changes yields the deletes first, which makes room in full tables.
 func (p *plan) changes(yield func(flow.Change, error) bool) {
-	for i, message := range slices.Concat(p.deletes, p.wanted) {
+	for i, message := range slices.Concat(p.deletes, p.wanted, p.last) {
 		if message == nil {
 			continue
 		}

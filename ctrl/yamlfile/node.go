@@ -15,10 +15,11 @@ import (
 
 // Node is a value in a file, or the place of one that was left out.
 type Node struct {
-	file *file
-	node *yaml.Node // nil if left out or empty
-	key  string     // of the value, or of the list that holds it
-	line int
+	file  *file
+	node  *yaml.Node // nil if left out or empty
+	key   string     // of the value, or of the list that holds it
+	line  int
+	given bool
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Tag == "!!null" }
@@ -31,7 +32,7 @@ func (n Node) child(key string, c *yaml.Node) Node {
 	if isNull(c) {
 		c = nil
 	}
-	return Node{n.file, c, key, line}
+	return Node{n.file, c, key, line, true}
 }
 
 // Err returns the first fault found anywhere in the file.
@@ -55,6 +56,9 @@ func (n Node) Failf(format string, args ...any) {
 
 // IsSet reports whether the value is given and not empty.
 func (n Node) IsSet() bool { return n.node != nil }
+
+// IsGiven reports whether the value's key is there, even with nothing after it.
+func (n Node) IsGiven() bool { return n.given }
 
 // IsMap reports whether the value has keys.
 func (n Node) IsMap() bool { return n.node != nil && n.node.Kind == yaml.MappingNode }

@@ -1,0 +1,212 @@
+package services
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"weir/ctrl/internal/step"
+	"weir/ctrl/yamlfile"
+	"weir/dataplane/flow"
+)
+
+const (
+	maxVRFs   = 4096
+	maxLabels = 8 // pushed at once
+)
+
+// vrf is one router. Its number is the metadata of its routes.
+type vrf struct {
+	tables     [2]*routeTable // by family
+	neighbours map[netip.Addr]neighbour
+	own        []netip.Prefix
+}
+
+type routedPort struct {
+	*vrf
+	mac          uint64
+	mpls, strict bool
+}
+
+type neighbour struct {
+	port     uint32
+	from, to uint64 // MAC addresses
+}
+
+func (n neighbour) rewrite() []flow.Action {
+	return []flow.Action{flow.Set(flow.EthSrc, n.from), flow.Set(flow.EthDst, n.to)}
+}
+
+func (c *compiler) readVRF(n yamlfile.Node) {
+	if c.vrfs++; c.vrfs > maxVRFs {
+		n.Failf("there are more than the limit of %d VRFs", maxVRFs)
+		return
+	}
+	get, v := n.Fields("interfaces", "routes", "labels"), &vrf{neighbours: map[netip.Addr]neighbour{}}
+	for f, s := range []*step.Step{step.IPv4, step.IPv6} {
+		v.tables[f] = &routeTable{node: node{step: s, id: uint64(c.vrfs)}, family: families[f], seen: map[prefixKey]struct{}{}}
+	}
+	c.tables = append(c.tables, v.tables[:]...)
+	for name, settings := range get("interfaces").Pairs() {
+		c.readInterface(v, name, settings)
+	}
+	if len(v.own) == 0 && len(v.neighbours) == 0 {
+		get("interfaces").Failf("a router needs interfaces, with addresses or neighbors")
+	}
+	c.readRoutes(v, get("routes"))
+	c.addImpliedRoutes(v)
+	for label, entry := range get("labels").Pairs() {
+		c.readLabel(v, label, entry)
+	}
+}
+
+func (c *compiler) readInterface(v *vrf, name, settings yamlfile.Node) {
+	get, p := settings.Fields("mac", "addresses", "neighbors", "mpls", "strict"), c.claim(name, "a router's interface")
+	p.routed = &routedPort{vrf: v, mpls: get("mpls").Bool(), strict: get("strict").Bool()}
+	if i := slices.IndexFunc(c.known, func(k flow.Port) bool { return k.Number == p.number }); i >= 0 && !get("mac").IsGiven() {
+		p.routed.mac = flow.ValueOf(c.known[i].MAC[:]).Lo
+	} else {
+		p.routed.mac = read(get("mac"), parseMAC)
+	}
+	reply := rule{actions: []flow.Action{flow.Set(flow.EthDst, p.routed.mac), {Type: flow.Answer}, flow.OutputTo(flow.PortIn)}}
+	for _, n := range get("addresses").List() {
+		own := read(n, parseAddress)
+		if a := own.Addr(); a.IsUnspecified() || a.IsMulticast() {
+			n.Failf("%v cannot be an interface's address", a)
+		}
+		v.own = append(v.own, own)
+		address := netip.PrefixFrom(own.Addr(), own.Addr().BitLen())
+		asks := []flow.Term{etherType(flow.EtherARP), flow.Exact(flow.ARPOp, 1), prefixTerm(flow.ARPTPA, address)}
+		if own.Addr().Is6() {
+			asks = append(slices.Clone(icmpv6), flow.Exact(flow.ICMPv6Type, neighbourSolicitation), prefixTerm(flow.NDTarget, address))
+		}
+		c.local.add(reply, append(asks, flow.Exact(flow.InPort, uint64(p.number)), untagged)...)
+	}
+	for key, mac := range get("neighbors").Pairs() {
+		address := read(key, parseHost)
+		if other, twice := v.neighbours[address]; twice {
+			mac.Failf("the address is already a neighbor on port %d", other.port)
+		}
+		v.neighbours[address] = neighbour{p.number, p.routed.mac, read(mac, parseMAC)}
+	}
+}
+
+var untagged = flow.Exact(flow.VLANVID, 0)
+
+// connectRouted adds the dispatch rules of a router's interface.
+func (c *compiler) connectRouted(p *port) {
+	r := p.routed
+	add := func(kind uint64, next *node) {
+		c.dispatch.add(rule{next: next}, flow.Exact(flow.InPort, uint64(p.number)), etherType(kind))
+	}
+	add(flow.EtherARP, c.local)
+	ip := c.guard(p, "ip", c.qosNode(p, [2]rule{{next: &r.tables[0].node}, {next: &r.tables[1].node}}))
+	add(flow.EtherIPv4, ip)
+	add(flow.EtherIPv6, ip)
+	if r.mpls {
+		add(flow.EtherMPLS, c.guard(p, "mpls", c.mpls))
+	}
+}
+
+// guard puts the checks of a strict interface ahead of a node: a frame must be
+// untagged and for its MAC address, unless it is a solicitation.
+func (c *compiler) guard(p *port, kind string, next *node) *node {
+	if !p.routed.strict {
+		return next
+	}
+	key := fmt.Sprint("guard ", p.number, " ", kind)
+	address, _ := c.node(step.L2, key)
+	tag, _ := c.node(step.VLAN, key)
+	address.add(rule{next: tag}, flow.Exact(flow.EthDst, p.routed.mac))
+	address.add(rule{next: c.local}, multicast)
+	tag.add(rule{next: next}, untagged)
+	return address
+}
+
+// sendVia returns the actions that send to one neighbour, or share flows among
+// the live ones of several.
+func (c *compiler) sendVia(v *vrf, hops []string) ([]flow.Action, error) {
+	if len(hops) == 0 || len(hops) > flow.MaxBuckets {
+		return nil, fmt.Errorf("1 to %d next hops are needed", flow.MaxBuckets)
+	}
+	var all []neighbour
+	for _, text := range hops {
+		address, err := parseHost(text)
+		if err != nil {
+			return nil, err
+		}
+		n, known := v.neighbours[address]
+		if !known {
+			return nil, fmt.Errorf("%v is not among the neighbors of this router's interfaces; add it with its MAC address", address)
+		}
+		all = append(all, n)
+	}
+	if len(all) == 1 {
+		return append(all[0].rewrite(), flow.OutputTo(all[0].port)), nil
+	}
+	return []flow.Action{c.group(fmt.Sprint("ecmp ", all), flow.GroupSelect, func() (buckets []flow.Bucket) {
+		for _, n := range all {
+			b := bucketFor(n.port, n.rewrite()...)
+			b.Weight = 1
+			buckets = append(buckets, b)
+		}
+		return buckets
+	})}, nil
+}
+
+// readVia is sendVia for a list in the file.
+func (c *compiler) readVia(v *vrf, via yamlfile.Node) []flow.Action {
+	actions, err := c.sendVia(v, texts(via))
+	if err != nil {
+		via.Failf("%w", err)
+	}
+	return actions
+}
+
+func texts(list yamlfile.Node) (all []string) {
+	for _, n := range list.List() {
+		all = append(all, n.Text())
+	}
+	return all
+}
+
+func readLabel(n yamlfile.Node) uint64 { return uint64(n.Int(0, 1<<20-1)) }
+
+// readPush reads labels, outermost first.
+func readPush(list yamlfile.Node) (actions []flow.Action) {
+	labels := items(list)
+	if len(labels) > maxLabels {
+		list.Failf("%d labels are over the limit of %d", len(labels), maxLabels)
+	}
+	for _, n := range slices.Backward(labels) {
+		actions = append(actions, flow.Action{Type: flow.PushMPLS, Arg: flow.EtherMPLS}, flow.Set(flow.MPLSLabel, readLabel(n)))
+	}
+	return actions
+}
+
+// readLabel adds what to do with an incoming label. The TTL runs on through
+// pushes and pops, and falls by one at each hop.
+func (c *compiler) readLabel(v *vrf, key, entry yamlfile.Node) {
+	get, label := entry.Fields("swap", "pop", "push", "via"), readLabel(key)
+	if c.labels[int(label)] {
+		key.Failf("label %d is given twice; all VRFs share one set of labels", label)
+	}
+	c.labels[int(label)] = true
+	r := rule{actions: []flow.Action{{Type: flow.DecMPLSTTL}}, ends: step.MPLS}
+	switch {
+	case get("swap").IsSet() == get("pop").IsSet():
+		entry.Failf("a label needs either swap or pop")
+	case get("swap").IsSet():
+		r.actions = append(r.actions, flow.Set(flow.MPLSLabel, readLabel(get("swap"))))
+	default:
+		payload := get("pop").OneOf("ipv4", "ipv6", "mpls")
+		pop := []flow.Action{{Type: flow.CopyTTLIn}, {Type: flow.PopMPLS, Arg: [...]uint32{flow.EtherIPv4, flow.EtherIPv6, flow.EtherMPLS}[payload]}}
+		if r.actions = append(r.actions, pop...); payload < len(families) && !get("via").IsGiven() && !get("push").IsGiven() {
+			r = rule{actions: pop, next: &v.tables[payload].node}
+		}
+	}
+	if r.next == nil {
+		r.actions = slices.Concat(r.actions, readPush(get("push")), c.readVia(v, get("via")))
+	}
+	c.mpls.add(r, etherType(flow.EtherMPLS), flow.Exact(flow.MPLSLabel, label))
+}

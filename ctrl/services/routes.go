@@ -1,0 +1,237 @@
+package services
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"weir/ctrl/internal/step"
+	"weir/ctrl/internal/typed"
+	"weir/ctrl/yamlfile"
+	"weir/dataplane/flow"
+)
+
+const (
+	maxRouteFile = 256 << 20
+	maxRouteLine = 64 << 10
+)
+
+// routeTable is one VRF's routes of one family.
+type routeTable struct {
+	node
+	family
+	routes []route
+	seen   map[prefixKey]struct{}
+
+	entry   int               // the table for host routes
+	toLocal flow.Instructions // for packets that may be solicitations
+}
+
+type prefixKey struct {
+	value flow.Value
+	bits  uint8
+}
+
+type route struct {
+	value, mask flow.Value
+	bits        uint8
+	local       bool
+	actions     *[]flow.Action // shared by the routes with the same next hops; nil drops
+}
+
+// addRoute reports false if the prefix has a route already.
+func (v *vrf) addRoute(p netip.Prefix, r route) bool {
+	t := v.tables[familyOf(p.Addr())]
+	term := prefixTerm(t.dst, p)
+	r.value, r.mask, r.bits = term.Value, term.Mask, uint8(p.Bits())
+	before := len(t.seen)
+	if t.seen[prefixKey{r.value, r.bits}] = struct{}{}; len(t.seen) == before {
+		return false
+	}
+	t.routes = append(t.routes, r)
+	return true
+}
+
+func (c *compiler) addGivenRoute(v *vrf, prefix string, actions *[]flow.Action) error {
+	p, err := parsePrefix(prefix)
+	switch c.routes++; {
+	case err != nil:
+		return err
+	case c.routes > maxRoutes:
+		return fmt.Errorf("there are more than the limit of %d routes", maxRoutes)
+	case p.IsSingleIP() && slices.ContainsFunc(v.own, func(own netip.Prefix) bool { return own.Addr() == p.Addr() }):
+		return fmt.Errorf("%v is the router's own address", p.Addr())
+	case !v.addRoute(p, route{actions: actions}):
+		return fmt.Errorf("%v has a route already; for ECMP give one route several next hops", p)
+	}
+	return nil
+}
+
+func routing(actions ...[]flow.Action) *[]flow.Action {
+	return new(append([]flow.Action{{Type: flow.DecTTL}}, slices.Concat(actions...)...))
+}
+
+// router turns next hops into actions, once for each distinct list of them.
+type router struct {
+	*compiler
+	vrf   *vrf
+	known map[string]*[]flow.Action
+}
+
+func (r *router) via(hops []string) (*[]flow.Action, error) {
+	key := strings.Join(hops, " ")
+	if actions, found := r.known[key]; found || strings.EqualFold(key, "drop") {
+		return actions, nil
+	}
+	send, err := r.sendVia(r.vrf, hops)
+	r.known[key] = routing(send)
+	return r.known[key], err
+}
+
+func (c *compiler) readRoutes(v *vrf, list yamlfile.Node) {
+	r := &router{c, v, map[string]*[]flow.Action{}}
+	for _, entry := range list.List() {
+		get := entry.Fields("to", "via", "push", "file")
+		if c.root.Err() != nil {
+			return
+		}
+		if file := get("file"); file.IsGiven() {
+			if get("to").IsGiven() || get("via").IsGiven() || get("push").IsGiven() {
+				file.Failf("a file of routes goes by itself, without to, via or push")
+			} else if err := r.readFile(file.Path()); err != nil {
+				file.Failf("%w", err)
+			}
+			continue
+		}
+		actions, err := r.via(texts(get("via")))
+		if err != nil {
+			get("via").Failf("%w", err)
+		}
+		if push := readPush(get("push")); push != nil && actions != nil {
+			actions = routing(push, (*actions)[1:])
+		}
+		if len(get("to").List()) == 0 {
+			get("to").Failf("a prefix is needed")
+		}
+		for _, to := range get("to").List() {
+			if err := c.addGivenRoute(v, to.Text(), actions); err != nil {
+				to.Failf("%w", err)
+				return
+			}
+		}
+	}
+}
+
+// readFile reads lines of "PREFIX [via] NEXTHOP...", which is far quicker than YAML.
+func (r *router) readFile(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	limited := &io.LimitedReader{R: f, N: maxRouteFile + 1}
+	scanner := bufio.NewScanner(typed.Decoded(limited))
+	scanner.Buffer(make([]byte, maxRouteLine), maxRouteLine)
+	scanner.Split(typed.SplitLines)
+	number := 1
+	for ; scanner.Scan() && limited.N > 0; number++ {
+		if err := r.readLine(scanner.Text()); err != nil {
+			return fmt.Errorf("%s:%d: %w", path, number, err)
+		}
+	}
+	switch err := scanner.Err(); {
+	case limited.N == 0:
+		return fmt.Errorf("%s is over the limit of %d MiB", path, maxRouteFile>>20)
+	case errors.Is(err, bufio.ErrTooLong):
+		return fmt.Errorf("%s:%d: the line is over the limit of %d bytes", path, number, maxRouteLine)
+	default:
+		return err
+	}
+}
+
+func (r *router) readLine(line string) error {
+	line, _, _ = strings.Cut(line, "#")
+	if strings.ContainsFunc(line, func(c rune) bool { return c > '~' || c < '\t' || c == 0x1a }) {
+		line = typed.Typography.Replace(line)
+	}
+	words := strings.FieldsFunc(line, func(c rune) bool { return c == ' ' || c == '\t' || c == ',' || c == ';' })
+	if len(words) == 0 {
+		return nil
+	}
+	hops := words[1:]
+	if len(hops) > 0 && strings.EqualFold(hops[0], "via") {
+		hops = hops[1:]
+	}
+	if _, err := parsePrefix(words[0]); err != nil {
+		return err
+	}
+	actions, err := r.via(hops)
+	if err != nil {
+		return err
+	}
+	return r.addGivenRoute(r.vrf, words[0], actions)
+}
+
+// unroutable are the prefixes that a default route must not carry off.
+var unroutable = []string{"0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3", "::/127", "fe80::/10", "ff00::/8"}
+
+// addImpliedRoutes adds, where the file gives no route, those to the router
+// itself and its neighbours, and drops for the rest of its subnets.
+func (c *compiler) addImpliedRoutes(v *vrf) {
+	host := func(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
+	for _, own := range v.own {
+		v.addRoute(host(own.Addr()), route{local: own.Addr().Is6()})
+	}
+	for _, a := range slices.SortedFunc(maps.Keys(v.neighbours), netip.Addr.Compare) {
+		if n := v.neighbours[a]; !a.IsLinkLocalUnicast() {
+			v.addRoute(host(a), route{actions: routing(n.rewrite(), []flow.Action{flow.OutputTo(n.port)})})
+		}
+	}
+	for _, own := range v.own {
+		v.addRoute(own.Masked(), route{})
+	}
+	for _, text := range unroutable {
+		p := netip.MustParsePrefix(text)
+		v.addRoute(p, route{local: p.Addr().IsMulticast() && p.Addr().Is6()})
+	}
+	v.tables[0].seen, v.tables[1].seen = nil, nil
+}
+
+func (c *compiler) placeRoutes(t *routeTable) {
+	if c.place(&t.node); c.root.Err() != nil {
+		return
+	}
+	t.entry = c.Entry(t.step, t.table)
+	c.fallThrough(t.entry)
+	t.toLocal = c.onTo(t.table, c.local)
+}
+
+// rules yields the routes' rules, whose match it reuses. Host routes go in the
+// exact table, and a longer prefix has a higher priority.
+func (t *routeTable) rules(yield func(flow.Rule) bool) {
+	match := flow.Match{flow.Exact(flow.Metadata, t.id), etherType(t.etherType), {Field: t.dst}}
+	for _, r := range t.routes {
+		match[2].Value, match[2].Mask = r.value, r.mask
+		rule := flow.Rule{Table: uint8(t.table), Priority: uint16(r.bits) + 1, Match: match, Cookie: step.Cookie(t.step)}
+		switch {
+		case r.bits == 0:
+			rule.Match = match[:2]
+		case match[2].IsExact():
+			rule.Table = uint8(t.entry)
+		}
+		if r.local {
+			rule.Instructions = t.toLocal
+		} else if r.actions != nil {
+			rule.Apply = *r.actions
+		}
+		if !yield(rule) {
+			return
+		}
+	}
+}
