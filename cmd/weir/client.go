@@ -2,6 +2,7 @@ package main
 
 import (
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"weir/cmd/weir/internal/remote"
 	"weir/ctrl/client"
@@ -22,9 +23,13 @@ func clientCommand(cmd *cobra.Command, run func(*remote.Session) error) *cobra.C
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&o.JSON, "json", false, "print the result as JSON")
+	addConnectionFlags(flags, &o)
+	return cmd
+}
+
+func addConnectionFlags(flags *pflag.FlagSet, o *remote.Options) {
 	flags.DurationVar(&o.Timeout, "timeout", client.DefaultTimeout, "the longest wait for any one reply")
 	addTLSFlags(flags, &o.Credentials)
-	return cmd
 }
 
 func onlyTarget(_ *cobra.Command, args []string) error { return remote.NoArguments(args) }

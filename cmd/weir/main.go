@@ -41,6 +41,7 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
+	root.AddCommand(applyCommand(), designCommand())
 	root.AddCommand(runCommand(), showCommand(), flowsCommand(), groupsCommand(), metersCommand(), benchCommand())
 	root.AddCommand(checkCommand(), doctorCommand(), versionCommand(), manualCommand())
 	root.AddCommand(portsCommand(), traceCommand(), topCommand(), captureCommand())

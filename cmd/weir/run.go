@@ -25,6 +25,8 @@ files, have been forwarded. With no flows and no controller it is a learning swi
 	flags.SortFlags = false
 	flags.StringArrayVar(&o.Ports, "port", nil, "a port, as `[N=]SPEC`: an interface, pcap:in=FILE[,loop][,out=FILE], pcap:out=FILE, null or loopback (repeatable)")
 	flags.StringVar(&o.Flows, "flows", "", "load rules, groups and meters from `FILE`, in ovs-ofctl syntax")
+	flags.StringVar(&o.Layout, "layout", "", "fix what each table matches, by `NAME|FILE`: services, transport or a layout file (default: any table takes any rule)")
+	flags.StringVar(&o.Services, "services", "", "compile the services that a YAML `FILE` describes into rules")
 	flags.StringVar(&o.State, "state", "", "keep rules, groups, meters and settings in `DIR`, and restore them at the next start")
 	flags.StringVar(&o.CPUs, "cpus", "", "run a worker on each CPU of `LIST`, such as 2,4-7 (default: one, on the last CPU)")
 	flags.StringVar(&o.DPID, "dpid", "", "the datapath ID, in `HEX` (default: from the first interface's MAC address)")

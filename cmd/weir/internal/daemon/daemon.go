@@ -53,6 +53,10 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 		return err
 	}
 	openFlow.DatapathID, openFlow.Logger = dpid, logger
+	layout, err := o.loadLayout()
+	if err != nil {
+		return err
+	}
 	var flows *os.File
 	if o.Flows != "" { // before the ports, so that a mistyped name overwrites no capture file
 		if flows, err = os.Open(o.Flows); err != nil {
@@ -82,6 +86,9 @@ func Run(ctx context.Context, o Options, out, log io.Writer) error {
 	d := &daemon{Options: o, logger: logger, dpid: dpid, flows: flows, state: state, metrics: metrics, dp: dp, sw: ctrl.New(dp, limits)}
 	d.tableSettings = tableSettings
 	d.loader, d.hangups = reload.New(d.sw), hangups
+	if d.layout = layout; o.Services != "" {
+		d.loader.Adopts = isCompiled
+	}
 	err = d.serve(ctx, openFlow)
 	d.sw.Close()
 	closeErr := dp.Close()
@@ -100,6 +107,7 @@ type daemon struct {
 	state   *ctrl.State  // or nil
 	dp      *dataplane.Dataplane
 	sw      *ctrl.Switch
+	layout  flow.Layout // of --layout
 	loader  *reload.Loader
 	hangups <-chan os.Signal
 

@@ -19,6 +19,8 @@ type Options struct {
 	Ports        []string
 	Flows        string
 	State        string
+	Layout       string
+	Services     string
 	CPUs         string
 	DPID         string
 	Metrics      string

@@ -19,6 +19,10 @@ func (d *daemon) sources(open func() io.Reader) (sources []reload.Source, err er
 	if d.Flows != "" {
 		sources = append(sources, d.flowSource(d.Flows, open))
 	}
+	if d.Services != "" {
+		compiled, err := d.compileServices()
+		return append(sources, compiled), err
+	}
 	return sources, nil
 }
 
@@ -31,6 +35,11 @@ func (d *daemon) flowSource(name string, open func() io.Reader) reload.Source {
 
 // loadRules fills an empty switch.
 func (d *daemon) loadRules() error {
+	if d.layout != nil {
+		if err := d.sw.Apply(&flow.SetLayout{Layout: d.layout}); err != nil {
+			return err
+		}
+	}
 	sources, err := d.sources(func() io.Reader { return d.flows })
 	switch {
 	case err != nil:

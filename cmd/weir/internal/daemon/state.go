@@ -32,7 +32,7 @@ func (d *daemon) fillTables(ctx context.Context) error {
 		if err := d.loadRules(); err != nil || d.state == nil {
 			return err
 		}
-	} else if d.Flows != "" {
+	} else if d.Flows != "" || d.Services != "" {
 		d.logger.Warn("the saved state wins: rule files are not loaded at this start; SIGHUP loads them", "state", d.State)
 	}
 	if err := d.sw.Keep(ctx, d.state); err != nil {

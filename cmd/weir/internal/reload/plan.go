@@ -45,7 +45,7 @@ func (p *plan) make() error {
 	compare := func(name string, id uint32, have, removal flow.Change) {
 		switch k, _ := p.key(have); {
 		case p.compare(k, have):
-		case p.wasLoaded(k):
+		case p.wasLoaded(k, have):
 			p.stale[k], p.order = &stale{name: fmt.Sprint(name, " ", id), definition: have, removal: removal}, append(p.order, k)
 		default:
 			foreign = append(foreign, have)
@@ -98,9 +98,9 @@ func (p *plan) compare(k key, have flow.Change) bool {
 	return found
 }
 
-func (p *plan) wasLoaded(k key) bool {
+func (p *plan) wasLoaded(k key, have flow.Change) bool {
 	_, found := slices.BinarySearch(p.loaded, k)
-	return found
+	return found || p.Adopts != nil && p.Adopts(have)
 }
 
 func (p *plan) keep(k key) {
@@ -122,7 +122,7 @@ func (p *plan) compareRules() error {
 			p.counts.Unchanged++
 		case p.wanted[k].installed:
 			p.counts.Changed++
-		case p.wasLoaded(k):
+		case p.wasLoaded(k, &have):
 			p.drops = append(p.drops, flow.Filter{Table: r.Table, Priority: r.Priority, Match: slices.Clone(r.Match), Strict: true})
 		case len(p.stale) > 0:
 			needs(&have, p.keep)

@@ -26,6 +26,9 @@ type Counts struct{ Added, Changed, Removed, Unchanged int }
 
 // Loader is for one goroutine.
 type Loader struct {
+	// Adopts, if set, picks installed things to treat as if they had been loaded.
+	Adopts func(have flow.Change) bool
+
 	sw     *ctrl.Switch
 	loaded []key  // sorted
 	ledger string // the file that keeps loaded, or ""

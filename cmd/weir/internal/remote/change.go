@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/dataplane/flow"
 )
@@ -68,10 +69,17 @@ func (s *Session) ReplaceFlows() error {
 	if err != nil {
 		return in.locate(err)
 	}
+	return s.printReplaced(n)
+}
+
+func (s *Session) printReplaced(n client.Replaced) error {
 	if s.json {
 		return s.printJSON(map[string]int{"added": n.Added, "changed": n.Changed, "removed": n.Removed, "unchanged": n.Unchanged})
 	}
-	_, err = fmt.Fprintf(s.out, "%d added, %d changed, %d removed, %d unchanged\n", n.Added, n.Changed, n.Removed, n.Unchanged)
+	if n.Left > 0 {
+		fmt.Fprintf(s.out, "rules from elsewhere, which --prune would remove, are left: %d\n", n.Left)
+	}
+	_, err := fmt.Fprintf(s.out, "%d added, %d changed, %d removed, %d unchanged\n", n.Added, n.Changed, n.Removed, n.Unchanged)
 	return err
 }
 
