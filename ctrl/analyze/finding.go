@@ -82,7 +82,7 @@ type Witness struct {
 	InPort uint32 `json:"in_port"`
 	Packet string `json:"packet"` // its fields, as a match
 	Frame  string `json:"frame"`  // its bytes, in hexadecimal
-	// Unreached means that no frame gets as far as the rule. Packet is then what
+	// Unreached means that no frame is known to get to the rule. Packet is then what
 	// the rule's table would have to see.
 	Unreached bool `json:"unreached,omitempty"`
 	// Chance means that the path depends on the bucket that a select group picks.
@@ -283,7 +283,7 @@ func findingOf(f fact.Fact) Finding {
 func (w *Witness) Caveat() string {
 	switch {
 	case w.Unreached:
-		return " (as the table would have to see it; no frame gets there)"
+		return " (as the table would have to see it; no frame is known to get there)"
 	case w.Chance:
 		return " (if a select group's hash picks this way)"
 	}

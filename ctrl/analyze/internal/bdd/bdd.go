@@ -175,16 +175,36 @@ func (s *Store) Choose(where, inside, outside Set) Set {
 	w0, w1 := s.halves(where, v)
 	i0, i1 := s.halves(inside, v)
 	o0, o1 := s.halves(outside, v)
-	result := s.branch(v, s.Choose(w0, i0, o0), s.Choose(w1, i1, o1))
+	var result Set
+	switch low, high := s.Choose(w0, i0, o0), s.Choose(w1, i1, o1); { // an operand saves a probe of the unique table
+	case low == w0 && high == w1:
+		result = where
+	case low == i0 && high == i1:
+		result = inside
+	case low == o0 && high == o1:
+		result = outside
+	default:
+		result = s.branch(v, low, high)
+	}
 	*s.memo(where, inside, outside) = memo{where, inside, outside, result}
 	return result
 }
 
 // And returns the intersection.
-func (s *Store) And(a, b Set) Set { return s.Choose(min(a, b), max(a, b), Empty) }
+func (s *Store) And(a, b Set) Set {
+	if a|b <= All { // as in most regions
+		return a & b
+	}
+	return s.Choose(min(a, b), max(a, b), Empty)
+}
 
 // Or returns the union.
-func (s *Store) Or(a, b Set) Set { return s.Choose(min(a, b), All, max(a, b)) }
+func (s *Store) Or(a, b Set) Set {
+	if a|b <= All {
+		return a | b
+	}
+	return s.Choose(min(a, b), All, max(a, b))
+}
 
 // Minus returns what is in a but not in b.
 func (s *Store) Minus(a, b Set) Set { return s.Choose(b, Empty, a) }

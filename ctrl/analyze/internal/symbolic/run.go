@@ -178,6 +178,9 @@ func (r *Run) divide(l *Lookup) (parts []Part) {
 	r.Show(&r.shown, &l.View, t.Tests, r.In)
 	r.found = t.Overlapping(r.found[:0], &r.shown, 0, r.Store)
 	slices.SortFunc(r.found, model.ByRank)
+	if r.Arrive != nil {
+		return r.divideByEffect(l)
+	}
 	taken := bdd.Empty
 	for _, rule := range r.found {
 		match := r.Pull(rule.Cube, &l.View, r.In)
@@ -206,29 +209,24 @@ func (r *Run) table(s state, table uint8, then func(state)) {
 		}
 	}
 	var transits []Part
-	var places map[*model.Effect]int
 	all := s.Packets
 	for _, part := range r.parts(&l) {
-		if r.Spend(1); r.Arrive != nil && part.Rule != nil && !r.Switch.LeadsOn(part.Rule) {
-			continue
+		if r.Spend(1); part.Packets == tooComplex {
+			s.lose("its table is too complex to tell which packets go on, so later tables are checked as if all did", part.Rule, true)
+			then(s)
+			return
 		}
 		switch s.Packets = r.And(all, part.Packets); {
 		case s.Packets == bdd.Empty:
 		case part.Rule == nil:
 			r.miss(s, table, then)
-		case !part.Rule.Does.Transit:
-			r.rule(s, part.Rule, then)
-		case places[part.Rule.Does] != 0:
-			like := &transits[places[part.Rule.Does]-1]
-			like.Packets = r.Or(like.Packets, s.Packets)
+		case part.Rule.Does.Transit:
+			transits = append(transits, Part{part.Rule, s.Packets})
 		default:
-			if transits = append(transits, Part{part.Rule, s.Packets}); places == nil {
-				places = map[*model.Effect]int{}
-			}
-			places[part.Rule.Does] = len(transits)
+			r.rule(s, part.Rule, then)
 		}
 	}
-	for _, part := range transits {
+	for _, part := range r.unite(transits) {
 		s.Packets = part.Packets
 		r.rule(s, part.Rule, then)
 	}

@@ -137,13 +137,17 @@ func (d *drawing) trail(f *analyze.Finding) (t trail) {
 	taken := map[[2]analyze.End]int{}
 	for i := 1; i < len(f.Path); i++ {
 		step := [2]analyze.End{{Switch: f.Path[i-1].Switch, Port: f.Path[i-1].OutPort}, {Switch: f.Path[i].Switch, Port: f.Path[i].InPort}}
+		if place, again := taken[step]; again {
+			t.Steps[place].Text += fmt.Sprint(", ", i)
+			continue
+		}
 		control := d.curves[step]
 		a, b := d.ends(step[0], step[1], control)
-		taken[step]++
-		shift := a.right(b, 11*float64(taken[step]))
+		taken[step] = len(t.Steps)
+		shift := a.right(b, 13)
 		a, b, control = a.toward(control, 6)+shift, b.toward(control, 6)+shift, control+shift
 		t.Arrows = append(t.Arrows, fmt.Sprintf("M%v Q%v %v", a, control, b))
-		t.Steps = append(t.Steps, label{At: (a+2*control+b)/4 + a.right(b, 13), Text: fmt.Sprint(i)})
+		t.Steps = append(t.Steps, label{At: (a+2*control+b)/4 + a.right(b, 20), Text: fmt.Sprint(i)})
 	}
 	return t
 }
