@@ -206,3 +206,13 @@ func (s *Searcher) Admit(r *model.Rule) (facts []fact.Fact) {
 	}
 	return facts
 }
+
+// Shadow returns a finding if a higher rule takes all of r's packets and does something else.
+func (s *Searcher) Shadow(r *model.Rule) (fact.Fact, bool) {
+	for _, y := range s.covering(r) {
+		if y.Priority > r.Priority && !r.Impossible && classify(model.Subset, r.Does.Contains(y.Does)) == fact.Shadowing {
+			return s.pairFact(s.anyhow(), r, y, fact.Shadowing, false), true
+		}
+	}
+	return fact.Fact{}, false
+}
