@@ -67,6 +67,11 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 		now := s.now()
 		for i, change := range changes {
 			err := s.stage(change, now)
+			if err == nil {
+				if refused := s.vet(); refused != nil {
+					err = refused.Err
+				}
+			}
 			if err = s.finish(err, 1, cause{from.origin, i}); err != nil {
 				refuse(i, &ChangeError{i, err})
 			}
@@ -99,7 +104,11 @@ func (s *Switch) stageAll(changes iter.Seq2[flow.Change, error]) (staged int, _ 
 		if err := s.stage(change, now); err != nil {
 			return staged, &ChangeError{staged, err}
 		}
+		s.noteStaged(change, staged)
 		staged++
+	}
+	if refused := s.vet(); refused != nil {
+		return staged, refused
 	}
 	return staged, nil
 }

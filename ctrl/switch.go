@@ -79,6 +79,7 @@ type Switch struct {
 	// The rest belongs to the control goroutine.
 	writer        *dataplane.Writer
 	rules         *store.Store
+	screen        *screening // or nil
 	groups        groupTable
 	meters        journalled[uint32, meter]
 	portConfigs   map[uint32]flow.PortConfig // set by the open transaction

@@ -74,6 +74,9 @@ func (s *Switch) commit(why cause) {
 	s.groups.commit(s.commitGroup)
 	s.meters.commit(s.commitMeter)
 	s.commitSettings()
+	if s.screen != nil {
+		s.screen.Commit(s.netEffect)
+	}
 	wanted := s.subscribers.load()
 	for effect := range s.rules.Effects() {
 		s.commitRule(effect)

@@ -34,6 +34,7 @@ files, have been forwarded. With no flows and no controller it is a learning swi
 	flags.BoolVar(&o.Spin, "spin", false, "keep polling when idle, instead of sleeping")
 	flags.StringVar(&o.XDPMode, "xdp-mode", "auto", "force an AF_XDP `MODE`: zero-copy, native or generic")
 	flags.IntVar(&o.PacketInRate, "packet-in-rate", dataplane.DefaultPacketInRate, "send controllers at most `N` frames a second")
+	flags.Var(&o.Check, "check", "check each new rule against its table; `MODE` is warn, reject (refuse a shadowed rule too) or off")
 	addTableFlags(flags, &o.Tables)
 	addOpenFlowFlags(flags, &o.OpenFlow)
 	addServiceFlags(cmd, &o.Service)

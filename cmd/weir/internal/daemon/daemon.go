@@ -115,6 +115,7 @@ type daemon struct {
 }
 
 func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
+	audience := d.screenRules()
 	if err := d.setUpTables(func() error { return d.fillTables(ctx) }); errors.Is(err, context.Canceled) {
 		return nil
 	} else if err != nil {
@@ -128,6 +129,7 @@ func (d *daemon) serve(ctx context.Context, openFlow agent.Config) error {
 		return err
 	}
 	defer a.Close()
+	audience.Store(a)
 	if d.metrics != nil {
 		defer d.serveMetrics(a).Close()
 	}

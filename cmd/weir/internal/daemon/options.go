@@ -27,6 +27,7 @@ type Options struct {
 	Spin         bool
 	XDPMode      string
 	PacketInRate int
+	Check        Check
 	Tables       Tables
 	OpenFlow     OpenFlow
 	Service      Service

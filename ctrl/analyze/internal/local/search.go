@@ -160,6 +160,9 @@ func (s *Searcher) witness(proof *fact.Proof, ways []arrival, target bdd.Cube, w
 }
 
 func (s *Searcher) usablePorts() bdd.Set {
+	if len(s.Switch.Ports) == 0 {
+		return bdd.All
+	}
 	if s.usable == bdd.Empty || s.usableAt != s.Switch.Shape {
 		s.usable, s.usableAt = s.ports(func(p model.Port) bool { return !p.Loopback && !p.Down && !p.NoReceive }), s.Switch.Shape
 	}
