@@ -16,6 +16,10 @@ func (s *Switch) stage(change flow.Change, now time.Duration) error {
 		return s.addRule(&c.Rule, now)
 	case *flow.ModifyRules:
 		return s.modifyRules(c)
+	case *flow.EditRules:
+		return s.editRules(c)
+	case *flow.EditMeters:
+		return s.editMeters(c)
 	case *flow.DeleteRules:
 		return s.deleteRules(&c.Filter)
 	case *flow.AddGroup:

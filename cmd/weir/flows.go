@@ -36,6 +36,7 @@ func listFlowsCommand(cmd *cobra.Command) *cobra.Command {
 	var how remote.Listing
 	cmd.Flags().BoolVar(&how.Strict, "strict", false, strictHelp)
 	cmd.Flags().BoolVar(&how.Sorted, "sort", false, "order by table and falling priority")
+	cmd.Flags().BoolVar(&how.IDs, "ids", false, "show each rule's ID, as weir edit takes it (weir switches only)")
 	cmd.Flags().BoolVar(&how.NoStats, "no-stats", false, "leave the counters out of the text")
 	return clientCommand(cmd, func(s *remote.Session) error { return s.ListFlows(how) })
 }

@@ -42,7 +42,7 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(applyCommand(), designCommand())
-	root.AddCommand(runCommand(), showCommand(), flowsCommand(), groupsCommand(), metersCommand(), benchCommand())
+	root.AddCommand(runCommand(), showCommand(), flowsCommand(), editCommand(), groupsCommand(), metersCommand(), benchCommand())
 	root.AddCommand(checkCommand(), doctorCommand(), versionCommand(), manualCommand())
 	root.AddCommand(portsCommand(), traceCommand(), topCommand(), captureCommand())
 	return root

@@ -119,7 +119,7 @@ func start(sw *ctrl.Switch, config Config, limits limits) (*Agent, error) {
 		return nil, err
 	}
 	context.AfterFunc(a.ctx, sw.Subscribe(ctrl.Handlers{
-		PacketIn: a.packetIn, RuleRemoved: a.ruleRemoved,
+		PacketIn: a.packetIn, RuleRemoved: a.ruleRemoved, Vacancy: a.vacancy,
 		PortAdded: a.portStatus(openflow.PortAdded), PortChanged: a.portStatus(openflow.PortModified), PortRemoved: a.portStatus(openflow.PortDeleted),
 	}))
 	a.clearFallback()

@@ -147,7 +147,7 @@ func (p *peer) checkBundled(xid uint32, m *openflow.BundleAdd, b *bundle) error 
 		return flow.Errorf(openflow.BadVersion, "the bundled message has version %d, not %d", h.Version, p.version)
 	case h.XID != xid:
 		return flow.Errorf(openflow.BadBundledXID, "the bundled message has xid %d, not %d", h.XID, xid)
-	case h.Type != openflow.TypeMultipartRequest && !h.Type.IsMod():
+	case h.Type != openflow.TypeMultipartRequest && h.Type != openflow.TypeExperimenter && !h.Type.IsMod():
 		return flow.Errorf(openflow.CannotBundle, "messages of type %d cannot be bundled", h.Type)
 	}
 	if err := p.mayWrite(); err != nil {

@@ -14,6 +14,10 @@ func (p *peer) answerCall(xid uint32, m *openflow.Experimenter) error {
 		return m.Refusal(p.version)
 	}
 	reply, err := p.operate(m.Subtype, m.Data)
+	return p.replyToCall(xid, m.Subtype, reply, err)
+}
+
+func (p *peer) replyToCall(xid, subtype uint32, reply []byte, err error) error {
 	mark := byte(openflow.ReplyLast)
 	if refusal, ok := errors.AsType[*flow.Error](err); ok && refusal.Code == openflow.IsSlave {
 		return err
@@ -22,7 +26,7 @@ func (p *peer) answerCall(xid uint32, m *openflow.Experimenter) error {
 		p.agent.warn("refused an OpenFlow request", "peer", p.name, "xid", xid, "reason", err)
 		mark, reply = openflow.ReplyRefused, []byte(err.Error())
 	}
-	for part := range openflow.ReplyParts(m.Subtype, mark, reply) {
+	for part := range openflow.ReplyParts(subtype, mark, reply) {
 		if err := p.reply(xid, part); err != nil {
 			return err
 		}

@@ -49,7 +49,8 @@ func tableFeatures(table ctrl.Table, layout flow.Layout) *openflow.TableFeatures
 		Table: table.Table, MaxRules: uint32(table.Size), MetadataMatch: math.MaxUint64, MetadataWrite: math.MaxUint64,
 		Instructions: 1<<openflow.InstructionMetadata | 1<<openflow.InstructionWrite | 1<<openflow.InstructionApply |
 			1<<openflow.InstructionClear | 1<<openflow.InstructionMeter,
-		Loop: true, WriteActions: allActions, ApplyActions: allActions,
+		Capabilities: openflow.TableEviction | openflow.TableVacancyEvents,
+		Loop:         true, WriteActions: allActions, ApplyActions: allActions,
 	}
 	for next := table.Table + 1; int(next) < layout.Len(); next++ {
 		features.Instructions |= 1 << openflow.InstructionGoto

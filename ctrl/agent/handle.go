@@ -127,7 +127,7 @@ func (p *peer) answer(xid uint32, raw []byte, m openflow.Message) error {
 	case *openflow.BundleAdd:
 		return p.addToBundle(xid, m)
 	case *openflow.Experimenter:
-		return p.answerCall(xid, m)
+		return p.experimenter(xid, raw, m)
 	}
 	return flow.Errorf(openflow.BadType, "a switch does not take messages of type %d", openflow.HeaderOf(raw).Type)
 }

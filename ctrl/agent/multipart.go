@@ -137,7 +137,7 @@ func (a *Agent) listTables(l *listing, kind openflow.Kind) {
 		case openflow.KindTable:
 			l.add((*openflow.TableStats)(&table.TableStats))
 		case openflow.KindTableDesc:
-			l.add(&openflow.TableDesc{Table: table.Table})
+			l.add(describeTable(&table))
 		default:
 			l.add(tableFeatures(table, layout))
 		}

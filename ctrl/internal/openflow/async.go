@@ -140,6 +140,7 @@ func DefaultAsync(v Version) AsyncMasks {
 	if v == V14 {
 		masks[AsyncPacketIn][1] = asyncReasons[AsyncPacketIn] &^ (1 << flow.ReasonInvalidTTL)
 		masks[AsyncFlowRemoved][1] = asyncReasons[AsyncFlowRemoved]
+		masks[AsyncTableStatus][1] = asyncReasons[AsyncTableStatus]
 		masks[AsyncRoleStatus] = [2]uint32{0x7, 0x7}
 	}
 	return masks

@@ -127,6 +127,13 @@ func (g generator) tableFeatures() TableFeatures {
 	}
 }
 
+func (g generator) tableMod() *flow.SetTable {
+	if g.version == V13 {
+		return &flow.SetTable{Table: g.u8()}
+	}
+	return &flow.SetTable{Table: g.u8(), Evict: new(g.flip()), Vacancy: &flow.Vacancy{On: true, Down: g.u8(), Up: g.u8()}}
+}
+
 func (g generator) changes() []flow.Change {
 	return []flow.Change{
 		&flow.AddRule{Rule: g.rule()},
@@ -135,7 +142,7 @@ func (g generator) changes() []flow.Change {
 		&flow.AddGroup{Group: g.group()}, &flow.ModifyGroup{Group: g.group()}, &flow.DeleteGroup{ID: g.Uint32()},
 		&flow.AddMeter{Meter: g.meter()}, &flow.ModifyMeter{Meter: g.meter()}, &flow.DeleteMeter{ID: g.Uint32()},
 		&flow.SetPort{Number: g.Uint32(), MAC: &[6]byte{g.u8()}, Config: flow.PortConfig(g.u8()), Mask: flow.PortConfig(g.u8())},
-		&flow.SetTable{Table: g.u8()},
+		g.tableMod(),
 	}
 }
 
@@ -162,7 +169,7 @@ func (g generator) entries() map[Kind]Entry {
 	if g.version == V14 {
 		r := g.identity()
 		r.Instructions = g.instructions()
-		entries[KindTableDesc] = &TableDesc{g.u8(), g.Uint32()}
+		entries[KindTableDesc] = &TableDesc{g.u8(), g.Uint32() | TableVacancyEvents, g.Uint32(), g.u8(), g.u8(), g.u8()}
 		entries[KindFlowMonitor] = pick(g, &FlowUpdate{Event: UpdateRemoved, Rule: r, Reason: flow.RemovedHard}, &FlowUpdate{Event: UpdateAbbreviated, XID: g.Uint32()})
 	}
 	return entries

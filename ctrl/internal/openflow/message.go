@@ -163,7 +163,7 @@ func (d *Decoder) Change(raw []byte) (flow.Change, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !t.IsMod() && t != TypeMultipartRequest {
+	if !t.IsMod() && t != TypeMultipartRequest && t != TypeExperimenter {
 		return nil, flow.Errorf(BadType, "message type %d changes no rule, group, meter, port or table", t)
 	}
 	change := d.readChange(t)

@@ -25,6 +25,9 @@ const (
 )
 
 func (m *Mod) wireType() Type {
+	if CallOf(m.Change) != 0 {
+		return TypeExperimenter
+	}
 	switch m.Change.(type) {
 	case *flow.AddGroup, *flow.ModifyGroup, *flow.DeleteGroup:
 		return TypeGroupMod
@@ -42,6 +45,10 @@ func (m *Mod) wireType() Type {
 
 // code only writes; readChange picks the type that a command reads into.
 func (m *Mod) code(c *coder) {
+	if CallOf(m.Change) != 0 {
+		c.weirChange(m.Change)
+		return
+	}
 	switch change := m.Change.(type) {
 	case *flow.AddRule:
 		c.flowMod(flowAdd, &change.Rule, &flow.Filter{})
@@ -97,6 +104,8 @@ func (d *Decoder) readChange(t Type) flow.Change {
 		change := &flow.SetPort{MAC: new([6]byte)}
 		c.portMod(change)
 		return change
+	case TypeExperimenter:
+		return c.weirChange(nil)
 	case TypeMultipartRequest:
 		return c.readLayout()
 	case TypeTableMod:
@@ -276,28 +285,4 @@ func (c *coder) portMod(p *flow.SetPort) {
 		}
 		advertise()
 	})
-}
-
-func (c *coder) tableMod(t *flow.SetTable) {
-	const (
-		deprecatedBits   = 3 // the miss policy before 1.3
-		evictionProperty = 2
-		vacancyProperty  = 3
-	)
-	if t.Miss != nil {
-		c.fail(flow.BadTableConfig, "OpenFlow 1.3 and 1.4 cannot set a table's miss policy")
-	}
-	u8(c, &t.Table)
-	c.pad(3)
-	if config := c.word32(0) &^ deprecatedBits; config != 0 {
-		c.fail(flow.BadTableConfig, "table settings %#x are not supported", config)
-	}
-	if c.version == V14 {
-		c.properties(func(kind uint16) {
-			if kind != evictionProperty && kind != vacancyProperty {
-				c.refuseProperty(kind)
-			}
-			c.pad(4) // parameters of a feature that is off
-		})
-	}
 }

@@ -62,14 +62,7 @@ func (m *MultipartRequest) code(c *coder) {
 	c.multipartHeader(&m.Kind, &m.More)
 	switch m.Kind {
 	case KindFlow, KindAggregate:
-		f := &m.Filter
-		u8(c, &f.Table)
-		c.pad(3)
-		c.outputFilter(f)
-		c.pad(4)
-		u64(c, &f.Cookie)
-		u64(c, &f.CookieMask)
-		c.match(&f.Match)
+		c.ruleFilter(&m.Filter)
 	case KindPortStats, KindGroupStats, KindMeterStats, KindMeterConfig:
 		u32(c, &m.ID)
 		c.pad(4)
@@ -83,6 +76,16 @@ func (m *MultipartRequest) code(c *coder) {
 	case KindExperimenter:
 		m.Experimenter.code(c)
 	}
+}
+
+func (c *coder) ruleFilter(f *flow.Filter) {
+	u8(c, &f.Table)
+	c.pad(3)
+	c.outputFilter(f)
+	c.pad(4)
+	u64(c, &f.Cookie)
+	u64(c, &f.CookieMask)
+	c.match(&f.Match)
 }
 
 // Entry is one item of a multipart reply: a pointer to the type that its Kind names.

@@ -2,21 +2,6 @@ package openflow
 
 import "weir/dataplane/flow"
 
-// TableDesc is a table's settings.
-type TableDesc struct {
-	Table  uint8
-	Config uint32
-}
-
-func (e *TableDesc) code(c *coder) {
-	s := c.open(0, BadLength)
-	u8(c, &e.Table)
-	c.pad(1)
-	u32(c, &e.Config)
-	c.properties(func(uint16) { c.skipRest() })
-	c.close(s)
-}
-
 // FieldSet has bit f set for each field f in it.
 type FieldSet = flow.FieldSet
 
@@ -55,7 +40,11 @@ func (e *TableFeatures) code(c *coder) {
 	c.text(&e.Name, 32)
 	u64(c, &e.MetadataMatch)
 	u64(c, &e.MetadataWrite)
-	u32(c, &e.Capabilities)
+	if c.version == V13 { // which reserves the bits that 1.4 gives a meaning
+		store(c, &e.Capabilities, c.word32(e.Capabilities&^(TableEviction|TableVacancyEvents)))
+	} else {
+		u32(c, &e.Capabilities)
+	}
 	u32(c, &e.MaxRules)
 	c.properties(func(kind uint16) {
 		switch kind {

@@ -71,8 +71,8 @@ var messages = [256]func() Message{
 	TypeQueueConfigRequest: fresh[QueueConfigRequest], TypeQueueConfig: fresh[QueueConfig],
 	TypeRoleRequest: fresh[RoleRequest], TypeRoleReply: fresh[RoleReply], TypeRoleStatus: fresh[RoleStatus],
 	TypeAsyncRequest: fresh[AsyncRequest], TypeAsyncReply: fresh[AsyncReply], TypeSetAsync: fresh[SetAsync],
-	TypeRequestForward: fresh[RequestForward],
-	TypeBundleControl:  fresh[BundleControl], TypeBundleAdd: fresh[BundleAdd],
+	TypeRequestForward: fresh[RequestForward], TypeTableStatus: fresh[TableStatus],
+	TypeBundleControl: fresh[BundleControl], TypeBundleAdd: fresh[BundleAdd],
 }
 
 func (*Hello) wireType() Type              { return TypeHello }

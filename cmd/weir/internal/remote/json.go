@@ -41,6 +41,7 @@ func newEntryJSON(counts flow.Counts, age time.Duration, text string, foreign er
 }
 
 type ruleJSON struct {
+	ID          uint64 `json:"id,omitempty"`
 	Table       uint8  `json:"table"`
 	Priority    uint16 `json:"priority"`
 	Match       string `json:"match"`
@@ -54,7 +55,7 @@ type ruleJSON struct {
 
 func newRuleJSON(r *client.Rule, text string) ruleJSON {
 	return ruleJSON{
-		Table: r.Table, Priority: r.Priority, Match: flowtext.FormatMatch(r.Match), Actions: flowtext.FormatInstructions(&r.Instructions),
+		ID: r.ID, Table: r.Table, Priority: r.Priority, Match: flowtext.FormatMatch(r.Match), Actions: flowtext.FormatInstructions(&r.Instructions),
 		Cookie: fmt.Sprintf("%#x", r.Cookie), IdleTimeout: r.IdleTimeout, HardTimeout: r.HardTimeout, Importance: r.Importance,
 		entryJSON: newEntryJSON(r.Counts, r.Age, text, r.Foreign),
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // Listing says how to list rules.
-type Listing struct{ Strict, Sorted, NoStats bool }
+type Listing struct{ Strict, Sorted, NoStats, IDs bool }
 
 // list prints items one at a time, as lines of text or as one JSON array.
 type list struct {
@@ -60,6 +60,9 @@ func (s *Session) ListFlows(how Listing) error {
 		return err
 	}
 	rules, l := s.client.Rules(filter), list{Session: s}
+	if how.IDs {
+		rules = s.client.RulesWithIDs(filter)
+	}
 	if how.Sorted {
 		rules = sorted(rules)
 	}
@@ -71,6 +74,9 @@ func (s *Session) ListFlows(how Listing) error {
 		line := text
 		if !how.NoStats {
 			line = fmt.Sprintf("n_packets=%d, n_bytes=%d, %s", r.Packets, r.Bytes, text)
+		}
+		if how.IDs {
+			line = fmt.Sprintf("id=%d, %s", r.ID, line)
 		}
 		if err := l.add(line, r.Foreign, func() any { return newRuleJSON(r, text) }); err != nil {
 			return err

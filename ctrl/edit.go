@@ -1,0 +1,115 @@
+package ctrl
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sort"
+
+	"weir/ctrl/internal/edit"
+	"weir/ctrl/internal/store"
+	"weir/dataplane/flow"
+)
+
+// tallyEdit counts one entry, and reports whether to store its edited form.
+func tallyEdit(e *flow.Editing, id uint64, changed bool, failure *flow.EditFailure) bool {
+	r := &e.Result
+	switch r.Matched++; {
+	case failure != nil:
+		if failure.ID, r.Failed = id, r.Failed+1; len(r.Failures) < flow.MaxListedFailures {
+			r.Failures = append(r.Failures, *failure)
+		}
+	case changed:
+		r.Changed++
+		return !e.DryRun && (r.Failed == 0 || e.KeepGoing)
+	}
+	return false
+}
+
+func concludeEdit(e *flow.Editing, err error) error {
+	slices.SortFunc(e.Result.Failures, func(a, b flow.EditFailure) int { return cmp.Compare(a.ID, b.ID) })
+	if err = cmp.Or(err, e.Refusal()); err != nil {
+		e.Result.Changed = 0
+	}
+	return err
+}
+
+func (s *Switch) editRules(c *flow.EditRules) (err error) {
+	c.Result = flow.EditResult{}
+	if err := c.Validate(); err != nil {
+		return err
+	}
+	editor, selected := edit.Editor{Edits: c.Edits}, edit.Selector(c.IDs)
+	var edited flow.Instructions
+	s.rules.Select(&c.Filter, func(h store.Handle) bool {
+		e, r := s.rules.Entry(h), &s.view.Rule
+		if !selected(e.ID()) {
+			return true
+		}
+		s.rules.Decode(e, 0, &s.view)
+		failure := editor.Instructions(&r.Instructions, &edited)
+		edited.Metadata &= edited.MetadataMask | r.Metadata&^r.MetadataMask // no new bits that would not be written
+		changed := failure == nil && !edited.Equal(&r.Instructions)
+		if changed {
+			failure = s.checkEdited(r, &edited)
+		}
+		if tallyEdit(&c.Editing, e.ID(), changed, failure) {
+			s.rules.Modify(h, &edited, false)
+			err = s.checkSharedBytes()
+		}
+		return err == nil
+	})
+	return concludeEdit(&c.Editing, err)
+}
+
+// checkEdited holds new instructions to all that an add would. The match, which
+// is the layout's other concern, has not changed.
+func (s *Switch) checkEdited(r *flow.Rule, in *flow.Instructions) *flow.EditFailure {
+	check := func(in *flow.Instructions) error {
+		if err := in.ValidateFor(r.Match); err != nil {
+			return err
+		}
+		return s.checkInstructions(r.Table, in)
+	}
+	err := check(in)
+	if err == nil {
+		return nil
+	}
+	failure := &flow.EditFailure{Reason: flow.ResultInvalid, Edit: -1, Position: flow.NoPosition, Detail: err.Error()}
+	if refusal, ok := errors.AsType[*flow.Error](err); ok {
+		failure.Code = refusal.Code
+	}
+	// The action at fault ends the shortest run that fails in the same way.
+	applied, all := len(in.Apply), len(in.Apply)+len(in.Write)
+	n := sort.Search(all+1, func(n int) bool {
+		shorter := check(&flow.Instructions{Apply: in.Apply[:min(n, applied)], Write: in.Write[:max(n-applied, 0)]})
+		return shorter != nil && shorter.Error() == failure.Detail
+	})
+	if n <= all {
+		failure.Position = int16(n - 1)
+	}
+	return failure
+}
+
+func (s *Switch) editMeters(c *flow.EditMeters) error {
+	c.Result = flow.EditResult{}
+	if err := c.Validate(); err != nil {
+		return err
+	}
+	if c.ID != flow.AllMeters && s.meters.current[c.ID] == nil {
+		return unknownMeter(c.ID)
+	}
+	editor := edit.Editor{Edits: c.Edits}
+	for _, id := range chosen(s.meters.current, c.ID, flow.AllMeters) {
+		if id != c.ID && id > flow.MaxMeterID {
+			continue
+		}
+		old := s.meters.current[id]
+		edited := cloneMeter(&old.Meter)
+		failure := editor.Bands(edited.Bands)
+		if tallyEdit(&c.Editing, uint64(id), !slices.Equal(edited.Bands, old.Bands), failure) {
+			s.meters.set(id, &meter{edited, old.born})
+		}
+	}
+	return concludeEdit(&c.Editing, nil)
+}

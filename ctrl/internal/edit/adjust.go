@@ -1,0 +1,131 @@
+package edit
+
+import (
+	"math"
+	"math/bits"
+
+	"weir/dataplane/flow"
+)
+
+// compute returns an adjusted value, which may not exceed most.
+func compute(a *flow.Adjustment, old, most flow.Value) (v flow.Value, _ *flow.EditFailure) {
+	var carry, over uint64
+	switch by := a.Operand; a.Op {
+	case flow.OpSet:
+		v = old.And(a.Keep).Or(by.AndNot(a.Keep))
+	case flow.OpAdd:
+		v.Lo, carry = bits.Add64(old.Lo, by.Lo, 0)
+		v.Hi, over = bits.Add64(old.Hi, by.Hi, carry)
+	case flow.OpSub:
+		v.Lo, carry = bits.Sub64(old.Lo, by.Lo, 0)
+		if v.Hi, carry = bits.Sub64(old.Hi, by.Hi, carry); carry != 0 {
+			return old, failure(flow.ResultNegative, a.Param, "the %v would be negative", a.Param)
+		}
+	case flow.OpMul:
+		if by.Hi != 0 {
+			old, by = by, old
+		}
+		var upper uint64
+		v.Hi, v.Lo = bits.Mul64(old.Lo, by.Lo)
+		over, upper = bits.Mul64(old.Hi, by.Lo)
+		v.Hi, carry = bits.Add64(v.Hi, upper, 0)
+		over |= carry | by.Hi
+	}
+	if over != 0 || v.Hi > most.Hi || v.Hi == most.Hi && v.Lo > most.Lo {
+		return old, failure(flow.ResultTooLarge, a.Param, "the %v would be too large", a.Param)
+	}
+	return v, nil
+}
+
+func adjust[N uint8 | uint16 | uint32 | uint64](a *flow.Adjustment, n *N, most N) *flow.EditFailure {
+	v, f := compute(a, flow.Uint(uint64(*n)), flow.Uint(uint64(most)))
+	*n = N(v.Lo)
+	return f
+}
+
+func lacks(what any, a *flow.Adjustment) *flow.EditFailure {
+	return failure(flow.WrongParameter, a.Param, "%v has no %v", what, a.Param)
+}
+
+func adjustAction(a *flow.Adjustment, to *flow.Action) *flow.EditFailure {
+	switch t, p := to.Type, a.Param; {
+	case t == flow.Output && p == flow.ParamPort:
+		return adjustPort(a, to)
+	case t == flow.Output && p == flow.ParamMaxLen:
+		return adjust(a, &to.MaxLen, math.MaxUint16)
+	case t == flow.SetField && p == flow.ParamValue:
+		return adjustField(*a, to)
+	case t == flow.ToGroup && p == flow.ParamGroup:
+		return adjust(a, &to.Arg, flow.MaxGroupID)
+	case t == flow.SetQueue && p == flow.ParamQueue:
+		return adjust(a, &to.Arg, math.MaxUint32)
+	case (t == flow.SetTTL || t == flow.SetMPLSTTL) && p == flow.ParamTTL:
+		return adjust(a, &to.Arg, math.MaxUint8)
+	case (t == flow.PushVLAN || t == flow.PushMPLS || t == flow.PushPBB || t == flow.PopMPLS) && p == flow.ParamEtherType:
+		return adjust(a, &to.Arg, math.MaxUint16)
+	}
+	return lacks(to.Type, a)
+}
+
+// adjustPort keeps arithmetic away from reserved ports: CONTROLLER less one would be ALL.
+func adjustPort(a *flow.Adjustment, to *flow.Action) *flow.EditFailure {
+	plain := a.Op == flow.OpSet && a.Keep.IsZero()
+	switch {
+	case plain && a.Operand.Lo >= flow.PortIn:
+		return adjust(a, &to.Arg, math.MaxUint32)
+	case !plain && to.Arg > flow.MaxPort:
+		return failure(flow.WrongParameter, a.Param, "a reserved port has no number to compute with")
+	}
+	return adjust(a, &to.Arg, flow.MaxPort)
+}
+
+// adjustField treats a VLAN ID as its twelve bits, and keeps the bit that marks a tag.
+func adjustField(a flow.Adjustment, to *flow.Action) *flow.EditFailure {
+	var mark flow.Value
+	if to.Field == flow.VLANVID {
+		if mark = flow.Uint(flow.VLANPresent); a.Op == flow.OpSet {
+			a.Operand = a.Operand.AndNot(mark)
+		}
+	}
+	v, f := compute(&a, to.Value.AndNot(mark), to.Field.FullMask().AndNot(mark))
+	to.Value = v.Or(to.Value.And(mark))
+	return f
+}
+
+func adjustInstruction(a *flow.Adjustment, part flow.Part, in *flow.Instructions) *flow.EditFailure {
+	switch p := a.Param; {
+	case part == flow.PartMeter && p == flow.ParamMeter:
+		return adjustNonzero(a, &in.Meter, flow.MaxMeterID, flow.InvalidMeter)
+	case part == flow.PartMetadata && p == flow.ParamValue:
+		return adjust(a, &in.Metadata, math.MaxUint64)
+	case part == flow.PartMetadata && p == flow.ParamMask:
+		return adjust(a, &in.MetadataMask, math.MaxUint64)
+	case part >= flow.PartGoto && p == flow.ParamTable:
+		return adjust(a, &in.Next.Table, flow.Tables-1)
+	case part == flow.PartLoop && p == flow.ParamMax && in.Next.Max == 0 && (a.Op != flow.OpSet || !a.Keep.IsZero()):
+		return failure(flow.WrongParameter, p, "the loop has no max of its own to compute with")
+	case part == flow.PartLoop && p == flow.ParamMax:
+		return adjustNonzero(a, &in.Next.Max, math.MaxUint8, flow.BadArgument)
+	}
+	return lacks("the instruction", a)
+}
+
+// adjustNonzero is for numbers whose zero would silently mean something else.
+func adjustNonzero[N uint8 | uint32](a *flow.Adjustment, n *N, most N, code flow.Code) *flow.EditFailure {
+	f := adjust(a, n, most)
+	if f == nil && *n == 0 {
+		f = failure(flow.ResultInvalid, a.Param, "the %v cannot be 0", a.Param)
+		f.Code = code
+	}
+	return f
+}
+
+func adjustBand(a *flow.Adjustment, b *flow.Band) *flow.EditFailure {
+	switch a.Param {
+	case flow.ParamRate:
+		return adjustNonzero(a, &b.Rate, math.MaxUint32, flow.BadRate)
+	case flow.ParamBurst:
+		return adjust(a, &b.Burst, math.MaxUint32)
+	}
+	return lacks("a band", a)
+}
