@@ -200,3 +200,14 @@ func TestDashboardNamesRealMetrics(t *testing.T) {
 		t.Error("the dashboard has no queries")
 	}
 }
+
+func TestADoubledSignalStillExitsCleanly(t *testing.T) {
+	t.Parallel()
+	p := silent(t, 1, 1).start(t) // whose sockets take a while to close
+	must(t, p.cmd.Process.Signal(syscall.SIGTERM))
+	time.Sleep(5 * time.Millisecond)
+	_ = p.cmd.Process.Signal(syscall.SIGTERM) // it may have ended
+	if status := p.wait(); status != 0 {
+		t.Errorf("exit status %d", status)
+	}
+}
