@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -110,6 +111,32 @@ func TestServiceReloadsUnderTraffic(t *testing.T) {
 	m.await("WATCHDOG=1")
 	p.stop()
 	m.await("STOPPING=1")
+}
+
+func TestFlowsAndServicesReloadTogether(t *testing.T) {
+	t.Parallel()
+	const bridge = "bridge: {ports: [1, 2]}\n"
+	n, m := addressed(t), newManager(t)
+	flows, services := flowFile(t, "table=200,actions=drop"), labtest.File(t, []byte(bridge+"acl: {default: deny}"))
+	p := m.start(n, append([]string{"--flows", flows, "--services", services}, bothPorts...)...)
+	c := console{t, p.socket}
+	list := func() string { return c.run("flows", "list", "--sort", "--no-stats") }
+	before := list()
+
+	m.reload(p, services, bridge+"acl: {default: deny}", reloaded)
+	p.awaitLog("added=0 changed=0 removed=0")
+	must(t, os.WriteFile(flows, []byte("table=201,actions=drop"), 0o600))
+	m.reload(p, services, bridge+"acls: {}", services+":2: unknown key")
+	c.holds(before)
+	if _, err := n.a.Ping(netip.MustParseAddr("10.0.0.2"), 200*time.Millisecond); err == nil {
+		t.Error("the old ACL is gone")
+	}
+
+	m.reload(p, services, bridge, reloaded)
+	mustPing(t, n.a, "10.0.0.2")
+	if after := list(); strings.Contains(after, "table=200,") || !strings.Contains(after, "table=201,") {
+		t.Errorf("the flow file is not reloaded:\n%s", after)
+	}
 }
 
 func TestReloadRemembersAcrossRestarts(t *testing.T) {

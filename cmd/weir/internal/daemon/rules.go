@@ -57,16 +57,15 @@ func (d *daemon) loadRules() error {
 }
 
 func (d *daemon) reloadRules(ctx context.Context) error {
+	for _, path := range []string{d.Flows, d.Services} {
+		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() { // a pipe would read as empty, or never
+			return fmt.Errorf("%s is not a regular file, so it cannot be read again", path)
+		}
+	}
 	var flows *os.File
 	if d.Flows != "" {
-		info, err := os.Stat(d.Flows)
-		if err == nil && !info.Mode().IsRegular() { // a pipe would read as empty, or never
-			err = fmt.Errorf("%s is not a regular file, so it cannot be read again", d.Flows)
-		}
-		if err == nil {
-			flows, err = os.Open(d.Flows)
-		}
-		if err != nil {
+		var err error
+		if flows, err = os.Open(d.Flows); err != nil {
 			return err
 		}
 		defer flows.Close()

@@ -54,10 +54,13 @@ func (d *daemon) supervise(ctx context.Context) {
 		case <-d.hangups:
 		}
 		notify(d.logger, systemd.SdNotifyReloading, systemd.SdNotifyMonotonicUsec())
-		if err := d.reloadRules(ctx); err != nil {
+		switch err := d.reloadRules(ctx); {
+		case ctx.Err() != nil:
+			return
+		case err != nil:
 			d.logger.Error("reload failed; the rules are as they were", "error", err)
 			notify(d.logger, systemd.SdNotifyReady, status("Switching with the old rules, since the reload failed: %v", err))
-		} else {
+		default:
 			notify(d.logger, systemd.SdNotifyReady, status("Switching"))
 		}
 	}
