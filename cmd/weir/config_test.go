@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -26,15 +27,17 @@ func configured(t *testing.T, path string, args ...string) *pflag.FlagSet {
 }
 
 func TestEveryFlagIsAKey(t *testing.T) {
-	samples := map[string]string{"bool": "true", "duration": "7s", "string": "/x", "stringArray": "/x"}
 	runCommand().Flags().VisitAll(func(f *pflag.Flag) {
 		if f.Name == config.Flag {
 			return
 		}
-		value, known := samples[f.Value.Type()]
-		if !known {
-			value = "7"
+		placeholder, _ := pflag.UnquoteUsage(f)
+		samples := append([]string{"/x", "7s", "7", "true"}, strings.FieldsFunc(f.Usage, func(r rune) bool { return r < 'a' })...)
+		accepted := slices.IndexFunc(samples, func(s string) bool { return f.Value.Set(s) == nil })
+		if accepted < 0 {
+			t.Fatalf("no sample of a %s for --%s", placeholder, f.Name)
 		}
+		value := samples[accepted]
 		got := configured(t, labtest.File(t, fmt.Appendf(nil, "%s: %s", f.Name, value))).Lookup(f.Name)
 		want := configured(t, os.DevNull, "--"+f.Name+"="+value).Lookup(f.Name)
 		if got.Value.String() != want.Value.String() || !got.Changed {
@@ -76,6 +79,7 @@ func TestConfigFaultsNameTheLine(t *testing.T) {
 		"flows: absent":                  ":2: flows: open ",
 		"inactivity-probe: 5":            `:2: inactivity-probe: "5" is not a valid duration`,
 		"packet-in-rate: many":           `:2: packet-in-rate: "many" is not a valid whole number`,
+		"check: maybe":                   `:2: check: "maybe" is not off, warn or reject`,
 		"cpus: last":                     `:2: cpus: "last" is not a CPU`,
 		"log-level: loud":                `:2: log-level: "loud" is not debug`,
 		"log-format: xml":                `:2: log-format: "xml" is neither`,

@@ -5,6 +5,8 @@
 package config
 
 import (
+	"cmp"
+	"errors"
 	"os"
 	"slices"
 	"strings"
@@ -43,7 +45,7 @@ func Apply(path string, flags *pflag.FlagSet) (Origins, error) {
 		origins[key] = node
 		for _, text := range arguments(node, flag) {
 			if err := flags.Set(key, text); err != nil {
-				node.Failf("%.80q is not a valid %s", text, kind(flag))
+				refuse(node, flag, text, err)
 			}
 		}
 	}
@@ -102,12 +104,14 @@ func argument(node yamlfile.Node, placeholder string) string {
 	return text
 }
 
-func kind(flag *pflag.Flag) string {
-	switch name := flag.Value.Type(); {
-	case name == "duration":
-		return "duration, such as 5s"
-	case strings.Contains(name, "int"):
-		return "whole number"
+// refuse rewords what the standard parsers say. Other flags word their own errors.
+func refuse(node yamlfile.Node, flag *pflag.Flag, text string, err error) {
+	switch kind := flag.Value.Type(); {
+	case kind == "duration":
+		node.Failf("%.80q is not a valid duration, such as 5s", text)
+	case strings.Contains(kind, "int"):
+		node.Failf("%.80q is not a valid whole number", text)
+	default:
+		node.Failf("%.200v", cmp.Or(errors.Unwrap(err), err))
 	}
-	return "value; see --help"
 }
