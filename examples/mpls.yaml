@@ -1,4 +1,5 @@
-# A label switch: port 1 is a customer's, ports 2 and 3 lead into the core.
+# A label switch: port 1 is a customer's, ports 2 and 3 lead into the core, and need
+# 4 bytes more MTU for each label.
 #   weir run --port eth1 --port eth2 --port eth3 --layout services --services examples/mpls.yaml
 router:
   interfaces:

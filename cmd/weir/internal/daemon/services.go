@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"os"
+	"slices"
 
 	"weir/cmd/weir/internal/reload"
 	"weir/ctrl/layout"
@@ -25,6 +26,15 @@ func (o *Options) loadLayout() (l flow.Layout, err error) {
 		}
 	}
 	return l, nil
+}
+
+func (d *daemon) warnIfLayoutDiffers() {
+	same := func(saved, given flow.TableLayout) bool {
+		return saved.Exact == given.Exact && saved.Fields == given.Fields.WithPrerequisites()
+	}
+	if d.Layout != "" && !slices.EqualFunc(d.sw.Layout(), d.layout, same) {
+		d.logger.Warn("the saved state wins: its layout is not that of --layout; weir apply --layout changes it", "state", d.State)
+	}
 }
 
 // compileServices compiles --services for the layout and the ports as they are now.

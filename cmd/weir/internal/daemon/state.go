@@ -38,5 +38,6 @@ func (d *daemon) fillTables(ctx context.Context) error {
 	if err := d.sw.Keep(ctx, d.state); err != nil {
 		return fmt.Errorf("--state: %w", err)
 	}
+	d.warnIfLayoutDiffers()
 	return nil
 }
