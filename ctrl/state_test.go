@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"weir/ctrl/flowtext"
 	"weir/dataplane"
 	"weir/dataplane/flow"
 	"weir/dataplane/port"
@@ -105,11 +106,13 @@ func (r *rig) expectSame(other *rig) {
 	}
 }
 
-func (d dice) setting() flow.Change {
+func (d dice) rareChange() flow.Change {
+	reroute, _ := flowtext.ParseEdit("output:2 => output:1")
 	roomy := slices.Repeat(flow.Layout{{Name: pick(d, "", "any"), Fields: flow.AllFields}}, flow.Tables)
 	return pick[flow.Change](d,
 		&flow.SetTable{Evict: new(d.IntN(4) > 0), EvictBy: &flow.EvictionKeys{pick(d, flow.ByImportance, flow.ByRecency), flow.ByPriority}},
 		&flow.SetTable{Table: flow.AllTables, Evict: new(true), Vacancy: &flow.Vacancy{On: d.IntN(2) == 0, Down: 10, Up: 20}},
+		&flow.EditRules{Filter: everything, Editing: flow.Editing{Edits: []flow.Edit{reroute}}},
 		&flow.SetLayout{Layout: pick(d, nil, roomy)},
 		&flow.SetPort{Number: 1 + d.Uint32N(3), Config: pick(d, 0, flow.PortNoPacketIn), Mask: flow.PortNoPacketIn},
 		&flow.SetTable{Table: pick[uint8](d, 0, 7, flow.AllTables), Miss: new(pick(d, flow.MissDrop, flow.MissContinue))},
@@ -123,7 +126,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 		for range 8 {
 			k.write(func() { k.sizes[0] = 8 }) // so that rules are evicted
 			for range 30 {
-				changes := []flow.Change{d.change(), d.change(), pick(d, d.change(), d.change(), d.setting())}
+				changes := []flow.Change{d.change(), d.change(), pick(d, d.change(), d.change(), d.rareChange())}
 				switch d.IntN(12) {
 				case 0:
 					k.advance(time.Duration(d.IntN(20)) * time.Second)

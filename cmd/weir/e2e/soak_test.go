@@ -12,6 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"weir/ctrl/client"
+	"weir/ctrl/flowtext"
 	"weir/dataplane/flow"
 	"weir/ring/netlab"
 	"weir/ring/netlab/labtest"
@@ -37,11 +38,11 @@ var soakRules = []string{
 type soak struct {
 	network
 	*process
-	c            *netlab.Namespace
-	fromA, fromC *countedStream
-	client       *client.Client
-	random       *rand.Rand
-	flaps        int
+	c             *netlab.Namespace
+	fromA, fromC  *countedStream
+	client        *client.Client
+	random        *rand.Rand
+	flaps, edited int
 }
 
 func TestSoak(t *testing.T) {
@@ -94,6 +95,15 @@ func (s *soak) disturb(round int) {
 	}
 	must(s.t, s.client.Apply(changes...))
 	switch round % 50 {
+	case 0, 15, 30:
+		swap := &flow.EditRules{Filter: flow.Filter{Table: 1}}
+		for _, text := range []string{"output:2 => output:3", "output:3 => output:2"} {
+			edit, err := flowtext.ParseEdit(text)
+			must(s.t, err)
+			swap.Edits = append(swap.Edits, edit)
+		}
+		must(s.t, s.client.Edit(swap))
+		s.edited += int(swap.Result.Changed)
 	case 10:
 		must(s.t, s.c.Link("eth0", netlink.LinkSetDown))
 		s.flaps++
@@ -129,9 +139,9 @@ func (s *soak) change() flow.Change {
 }
 
 func (s *soak) lastingRules() (rules []string) {
-	for r, err := range s.client.Rules(flow.Filter{Table: flow.AllTables}) {
+	for r, err := range s.client.RulesWithIDs(flow.Filter{Table: flow.AllTables}) {
 		if must(s.t, err); r.HardTimeout == 0 && r.IdleTimeout == 0 {
-			rules = append(rules, fmt.Sprint(r.Rule))
+			rules = append(rules, fmt.Sprint(r.ID, r.Rule))
 		}
 	}
 	slices.Sort(rules)
@@ -172,6 +182,7 @@ func (s *soak) checkActivity(m metrics) {
 	}{
 		{"changes", m.sum("weir_changes_total")},
 		{"timeouts", m.sum("weir_rules_expired_total")},
+		{"rules edited", s.edited},
 		{"evictions", m.sum("weir_table_evictions_total")},
 		{"link flaps", s.flaps},
 		{"frames for a port that was down", m.sum("weir_drops_total", `reason="tx_disabled"`)},
