@@ -64,8 +64,16 @@ func (t *Table) Delete(p *Pattern, priority uint16) (old Result, found bool) {
 }
 
 func (t *Table) change(p *Pattern, priority uint16, result *Result) (Result, bool) {
-	t.placePending()
 	rank, columns := uint32(priority)+1, columnsOf(&p.Mask)
+	// A settled tuple needs no plan, so adds between its deletes may stay pending and go in together.
+	for i := 0; i < len(t.tuples) && len(t.pending.classes) > 0; i++ {
+		if big := t.tuples[i]; big.settled() && big.rules > settledRules && rank <= big.top && big.admits(p, columns) {
+			if old, found := big.change(p, rank, result); found {
+				return old, true
+			}
+		}
+	}
+	t.placePending()
 	for i, candidate := range t.tuples {
 		if rank > candidate.top || !candidate.admits(p, columns) {
 			continue
