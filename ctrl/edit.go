@@ -41,11 +41,15 @@ func (s *Switch) editRules(c *flow.EditRules) (err error) {
 	}
 	editor, selected := edit.Editor{Edits: c.Edits}, edit.Selector(c.IDs)
 	var edited flow.Instructions
+	var handles []store.Handle
 	s.rules.Select(&c.Filter, func(h store.Handle) bool {
-		e, r := s.rules.Entry(h), &s.view.Rule
-		if !selected(e.ID()) {
-			return true
+		if selected(s.rules.Entry(h).ID()) {
+			handles = append(handles, h)
 		}
+		return true
+	})
+	for i := 0; i < len(handles) && err == nil; i++ {
+		e, r := s.rules.Entry(handles[i]), &s.view.Rule
 		s.rules.Decode(e, 0, &s.view)
 		failure := editor.Instructions(&r.Instructions, &edited)
 		edited.Metadata &= edited.MetadataMask | r.Metadata&^r.MetadataMask // no new bits that would not be written
@@ -54,11 +58,11 @@ func (s *Switch) editRules(c *flow.EditRules) (err error) {
 			failure = s.checkEdited(r, &edited)
 		}
 		if tallyEdit(&c.Editing, e.ID(), changed, failure) {
-			s.rules.Modify(h, &edited, false)
+			s.rules.Reserve(len(handles) - i)
+			s.rules.Modify(handles[i], &edited, false)
 			err = s.checkSharedBytes()
 		}
-		return err == nil
-	})
+	}
 	return concludeEdit(&c.Editing, err)
 }
 

@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"iter"
+	"slices"
 	"time"
 
 	"weir/dataplane/flow"
@@ -21,6 +22,12 @@ const keptJournal = 4096
 
 // Touched returns how many rules the open transaction has changed.
 func (s *Store) Touched() int { return len(s.journal.touched) }
+
+// Reserve makes room in the journal for n more modified rules, which saves copying it as it grows.
+func (s *Store) Reserve(n int) {
+	j := &s.journal
+	j.touched, j.images = slices.Grow(j.touched, n), slices.Grow(j.images, n)
+}
 
 // Add installs a valid rule that Find does not find, with a new ID. It reports
 // false if the table has no cell left, which takes more than 16,000,000 rules,
