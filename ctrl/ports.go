@@ -20,10 +20,12 @@ func (s *Switch) Capture(number uint32, options port.CaptureOptions) (*dataplane
 	return s.portManager.Capture(number, options)
 }
 
+// editPorts runs as a read, since the edit publishes by itself and must find no other draft.
 func (s *Switch) editPorts(edit func()) bool {
-	return s.write(func() {
+	return s.read(func() {
 		edit()
-		s.portsChanged, s.unpublished = true, true
+		s.portsChanged = true
+		s.deliverPortEvents()
 	})
 }
 

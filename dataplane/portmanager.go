@@ -36,22 +36,25 @@ type retry struct {
 }
 
 // ManagePorts returns a manager; make only one, and stop using it before Close.
-// commit must run edit as the writer and then Publish, or else report false.
+// commit must run edit, which publishes, as the writer, or else report false.
 func (d *Dataplane) ManagePorts(commit func(edit func()) bool) *PortManager {
 	return &PortManager{d: d, commit: commit, retries: map[*account]retry{}}
 }
 
-// publish commits an edit, and waits until no worker has the queues from before it.
+// publish commits an edit. It keeps the writer until every worker has the new
+// queues, so that nobody hears of a port before it has buffers to receive into.
 func (m *PortManager) publish(edit func(*Writer)) error {
-	if !m.commit(func() { edit(m.d.writer) }) {
-		return errNoWriter
-	}
-	version := m.d.current.Load().portsVersion
-	m.d.wakeWorkers()
-	for _, w := range m.d.workers {
-		for w.portsVersion.Load() < version {
-			time.Sleep(50 * time.Microsecond)
+	if !m.commit(func() {
+		edit(m.d.writer)
+		m.d.writer.Publish()
+		m.d.wakeWorkers()
+		for _, w := range m.d.workers {
+			for w.portsVersion.Load() < m.d.current.Load().portsVersion {
+				time.Sleep(50 * time.Microsecond)
+			}
 		}
+	}) {
+		return errNoWriter
 	}
 	return nil
 }
