@@ -28,6 +28,10 @@ type Scope struct {
 	Rule   func(*flow.Rule) bool // whether an unwanted rule goes; if nil, all do
 	Entry  func(id uint32) bool  // whether an unwanted group or meter goes; if nil, none does
 	Layout *flow.Layout          // if not nil, it is set in the same step
+
+	// Repeatable says that wanted can be read twice. Rules for tables that are
+	// empty are then sent as they come, rather than held for comparison.
+	Repeatable bool
 }
 
 // ReplaceWithin is Replace for a part of the switch.
@@ -35,6 +39,11 @@ func (c *Client) ReplaceWithin(scope Scope, wanted iter.Seq2[flow.Change, error]
 	p := plan{Client: c, scope: scope, rules: map[string]int{}}
 	if scope.Layout != nil { // neither layout need suit the rules in between
 		if err := p.queue(&p.deletes, &flow.SetLayout{}); err != nil {
+			return Replaced{}, err
+		}
+	}
+	if scope.Repeatable {
+		if err := p.findEmptyTables(wanted); err != nil {
 			return Replaced{}, err
 		}
 	}
@@ -54,7 +63,7 @@ func (c *Client) ReplaceWithin(scope Scope, wanted iter.Seq2[flow.Change, error]
 	}
 	err := c.ApplySeq(p.changes)
 	if refused, ok := errors.AsType[*ChangeError](err); ok {
-		if refused.Index >= len(p.origins) || p.origins[refused.Index] < 0 || p.origins[refused.Index] >= len(p.wanted) {
+		if refused.Index >= len(p.origins) || p.origins[refused.Index] < 0 {
 			return Replaced{}, fmt.Errorf("replacing what the switch has: %w", refused.Err)
 		}
 		refused.Index = p.origins[refused.Index]
@@ -62,7 +71,7 @@ func (c *Client) ReplaceWithin(scope Scope, wanted iter.Seq2[flow.Change, error]
 	if err != nil {
 		return Replaced{}, err
 	}
-	p.count.Added = len(p.rules) - p.count.Changed - p.count.Unchanged
+	p.count.Added = p.streamed + len(p.rules) - p.count.Changed - p.count.Unchanged
 	return p.count, nil
 }
 
@@ -78,6 +87,10 @@ type plan struct {
 	meters  map[uint32]int
 	origins []int // for each change sent, its index in wanted, or -1
 	count   Replaced
+
+	again    iter.Seq2[flow.Change, error] // wanted, if it is repeatable
+	occupied [256]bool                     // by table
+	streamed int
 
 	scratch []byte
 	decoder openflow.Decoder
@@ -110,6 +123,20 @@ func (p *plan) unpack(message []byte) (flow.Change, error) {
 	return p.decoder.Change(message)
 }
 
+func (p *plan) findEmptyTables(wanted iter.Seq2[flow.Change, error]) error {
+	tables, err := p.Tables()
+	for _, t := range tables {
+		p.occupied[t.Table] = t.Rules > 0
+	}
+	p.again = wanted
+	return err
+}
+
+func (p *plan) streams(change flow.Change) bool {
+	add, isRule := change.(*flow.AddRule)
+	return isRule && p.again != nil && !p.occupied[add.Table]
+}
+
 func (p *plan) read(wanted iter.Seq2[flow.Change, error]) error {
 	p.groups, p.meters = map[uint32]int{}, map[uint32]int{}
 	for change, err := range wanted {
@@ -117,6 +144,10 @@ func (p *plan) read(wanted iter.Seq2[flow.Change, error]) error {
 			return err
 		}
 		index := len(p.wanted)
+		if p.streams(change) {
+			p.wanted, p.streamed = append(p.wanted, nil), p.streamed+1
+			continue
+		}
 		message, err := p.pack(change)
 		if err != nil {
 			return &ChangeError{Index: index, Err: err}
@@ -252,13 +283,30 @@ func revise[Add flow.Change](p *plan, index int, compare func(Add) (modify flow.
 
 // changes yields the deletes first, which makes room in full tables.
 func (p *plan) changes(yield func(flow.Change, error) bool) {
-	for i, message := range slices.Concat(p.deletes, p.wanted, p.last) {
-		if message == nil {
-			continue
+	send := func(messages [][]byte, indexed bool) bool {
+		for i, message := range messages {
+			if !indexed {
+				i = -1
+			}
+			if message != nil {
+				if p.origins = append(p.origins, i); !yield(p.unpack(message)) {
+					return false
+				}
+			}
 		}
-		p.origins = append(p.origins, max(i-len(p.deletes), -1))
-		if !yield(p.unpack(message)) {
-			return
+		return true
+	}
+	if !send(p.deletes, false) || !send(p.wanted, true) {
+		return
+	}
+	if index := -1; p.streamed > 0 {
+		for change, err := range p.again {
+			if index++; err != nil || p.streams(change) {
+				if p.origins = append(p.origins, index); !yield(change, err) {
+					return
+				}
+			}
 		}
 	}
+	send(p.last, false)
 }

@@ -94,7 +94,8 @@ func listing(t testing.TB, text string) (string, error) {
 		return "", err
 	}
 	var b strings.Builder
-	for change := range p.Changes() {
+	for change, err := range p.Changes() {
+		must(t, err)
 		b.WriteString(services.Format(change) + "\n")
 	}
 	return b.String(), nil
@@ -136,7 +137,8 @@ func FuzzCompile(f *testing.F) {
 		if err != nil {
 			return
 		}
-		for change := range p.Changes() {
+		for change, err := range p.Changes() {
+			must(t, err)
 			must(t, change.(interface{ Validate() error }).Validate())
 		}
 	})

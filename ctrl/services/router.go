@@ -44,7 +44,7 @@ func (c *compiler) readVRF(n yamlfile.Node) {
 	}
 	get, v := n.Fields("interfaces", "routes", "labels"), &vrf{neighbours: map[netip.Addr]neighbour{}}
 	for f, s := range []*step.Step{step.IPv4, step.IPv6} {
-		v.tables[f] = &routeTable{node: node{step: s, id: uint64(c.vrfs)}, family: families[f], seen: map[prefixKey]struct{}{}}
+		v.tables[f] = &routeTable{node: node{step: s, id: uint64(c.vrfs)}, family: families[f], seen: newPrefixSet()}
 	}
 	c.tables = append(c.tables, v.tables[:]...)
 	for name, settings := range get("interfaces").Pairs() {
@@ -76,8 +76,10 @@ func (c *compiler) readInterface(v *vrf, name, settings yamlfile.Node) {
 		}
 		v.own = append(v.own, own)
 		address := netip.PrefixFrom(own.Addr(), own.Addr().BitLen())
-		asks := []flow.Term{etherType(flow.EtherARP), flow.Exact(flow.ARPOp, 1), prefixTerm(flow.ARPTPA, address)}
-		if own.Addr().Is6() {
+		var asks []flow.Term
+		if own.Addr().Is4() {
+			asks = []flow.Term{etherType(flow.EtherARP), flow.Exact(flow.ARPOp, 1), prefixTerm(flow.ARPTPA, address)}
+		} else {
 			asks = append(slices.Clone(icmpv6), flow.Exact(flow.ICMPv6Type, neighbourSolicitation), prefixTerm(flow.NDTarget, address))
 		}
 		c.local.add(reply, append(asks, flow.Exact(flow.InPort, uint64(p.number)), untagged)...)

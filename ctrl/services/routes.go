@@ -2,6 +2,7 @@ package services
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -26,35 +27,53 @@ const (
 type routeTable struct {
 	node
 	family
-	routes []route
-	seen   map[prefixKey]struct{}
+	routes [][]route // in chunks, since growing one long slice would copy it many times
+	seen   *prefixSet
 
 	entry   int               // the table for host routes
 	toLocal flow.Instructions // for packets that may be solicitations
 }
 
-type prefixKey struct {
-	value flow.Value
-	bits  uint8
+// prefixSet keeps the prefixes that fit one word apart, which is much quicker.
+type prefixSet struct {
+	short map[uint64]struct{}
+	long  map[netip.Prefix]struct{}
+}
+
+func newPrefixSet() *prefixSet {
+	return &prefixSet{map[uint64]struct{}{}, map[netip.Prefix]struct{}{}}
+}
+
+// add reports whether p is new.
+func (s *prefixSet) add(p netip.Prefix) bool {
+	before := len(s.short) + len(s.long)
+	if p.Addr().Is4() {
+		s.short[addressValue(p.Addr()).Lo<<8|uint64(p.Bits())] = struct{}{}
+	} else {
+		s.long[p] = struct{}{}
+	}
+	return len(s.short)+len(s.long) > before
 }
 
 type route struct {
-	value, mask flow.Value
-	bits        uint8
-	local       bool
-	actions     *[]flow.Action // shared by the routes with the same next hops; nil drops
+	value   flow.Value
+	bits    uint8
+	local   bool
+	actions *[]flow.Action // shared by the routes with the same next hops; nil drops
 }
 
 // addRoute reports false if the prefix has a route already.
 func (v *vrf) addRoute(p netip.Prefix, r route) bool {
 	t := v.tables[familyOf(p.Addr())]
-	term := prefixTerm(t.dst, p)
-	r.value, r.mask, r.bits = term.Value, term.Mask, uint8(p.Bits())
-	before := len(t.seen)
-	if t.seen[prefixKey{r.value, r.bits}] = struct{}{}; len(t.seen) == before {
+	if !t.seen.add(p) {
 		return false
 	}
-	t.routes = append(t.routes, r)
+	r.value, r.bits = addressValue(p.Addr()), uint8(p.Bits())
+	if n := len(t.routes); n == 0 || len(t.routes[n-1]) == cap(t.routes[n-1]) {
+		t.routes = append(t.routes, make([]route, 0, 16<<min(n, 10)))
+	}
+	last := &t.routes[len(t.routes)-1]
+	*last = append(*last, r)
 	return true
 }
 
@@ -168,12 +187,10 @@ func (r *router) readLine(line string) error {
 	if len(hops) > 0 && strings.EqualFold(hops[0], "via") {
 		hops = hops[1:]
 	}
-	if _, err := parsePrefix(words[0]); err != nil {
-		return err
-	}
 	actions, err := r.via(hops)
 	if err != nil {
-		return err
+		_, first := parsePrefix(words[0])
+		return cmp.Or(first, err)
 	}
 	return r.addGivenRoute(r.vrf, words[0], actions)
 }
@@ -212,12 +229,22 @@ func (c *compiler) placeRoutes(t *routeTable) {
 	t.toLocal = c.onTo(t.table, c.local)
 }
 
+func (t *routeTable) all(yield func(route) bool) {
+	for _, chunk := range t.routes {
+		for _, r := range chunk {
+			if !yield(r) {
+				return
+			}
+		}
+	}
+}
+
 // rules yields the routes' rules, whose match it reuses. Host routes go in the
 // exact table, and a longer prefix has a higher priority.
 func (t *routeTable) rules(yield func(flow.Rule) bool) {
 	match := flow.Match{flow.Exact(flow.Metadata, t.id), etherType(t.etherType), {Field: t.dst}}
-	for _, r := range t.routes {
-		match[2].Value, match[2].Mask = r.value, r.mask
+	for r := range t.all {
+		match[2].Value, match[2].Mask = r.value, prefixMask(t.dst, int(r.bits))
 		rule := flow.Rule{Table: uint8(t.table), Priority: uint16(r.bits) + 1, Match: match, Cookie: step.Cookie(t.step)}
 		switch {
 		case r.bits == 0:

@@ -90,8 +90,8 @@ func (p *Program) Changes() iter.Seq2[flow.Change, error] {
 
 // Locate describes a switch's refusal of the change at an index.
 func (p *Program) Locate(index int, err error) error {
-	for change := range p.Changes() {
-		if index--; index < 0 {
+	for change, failed := range p.Changes() {
+		if index--; index < 0 && failed == nil {
 			return fmt.Errorf("%s: the switch refuses %.200q: %w", p.path, Format(change), err)
 		}
 	}

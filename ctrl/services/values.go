@@ -34,10 +34,13 @@ func addressValue(a netip.Addr) flow.Value {
 
 // prefixTerm has a zero mask for the prefix that holds every address.
 func prefixTerm(f flow.Field, p netip.Prefix) flow.Term {
+	return flow.Term{Field: f, Value: addressValue(p.Addr()), Mask: prefixMask(f, p.Bits())}
+}
+
+func prefixMask(f flow.Field, length int) flow.Value {
 	const all = ^uint64(0)
-	host := p.Addr().BitLen() - p.Bits()
-	mask := flow.Value{Hi: all << max(host-64, 0), Lo: all << host}
-	return flow.Term{Field: f, Value: addressValue(p.Addr()), Mask: mask.And(f.FullMask())}
+	host := f.Bits() - length
+	return flow.Value{Hi: all << max(host-64, 0), Lo: all << host}.And(f.FullMask())
 }
 
 // parseAddress reads an address with an optional prefix length.

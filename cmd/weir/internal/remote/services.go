@@ -55,7 +55,10 @@ func splitTargets(args []string) (targets, others []string) {
 
 func printProgram(out io.Writer, p *services.Program) error {
 	w := bufio.NewWriter(out)
-	for change := range p.Changes() {
+	for change, err := range p.Changes() {
+		if err != nil {
+			return err
+		}
 		if _, err := w.WriteString(services.Format(change) + "\n"); err != nil {
 			return err
 		}
@@ -79,7 +82,7 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 	if o.DryRun {
 		return printProgram(s.out, p)
 	}
-	scope := client.Scope{Rule: services.OwnsRule, Entry: services.OwnsEntry, Layout: next}
+	scope := client.Scope{Rule: services.OwnsRule, Entry: services.OwnsEntry, Layout: next, Repeatable: true}
 	if o.Prune {
 		scope.Rule = nil
 	} else if next != nil {
