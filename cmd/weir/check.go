@@ -45,6 +45,7 @@ could not be made.`,
 	flags.IntVar(&o.MaxRules, "max-rules", checker.DefaultMaxRules, "refuse if --reduce or --merge comes to over `N` rules")
 	flags.BoolVar(&o.Watch, "watch", false, "keep following the switches and files, and print what changes")
 	flags.DurationVar(&o.Interval, "interval", time.Second, "how often --watch looks")
+	flags.StringVar(&o.Layout, "layout", "", "the switch's layout, by `NAME|FILE`, as given to weir run")
 	flags.UintSliceVar(&o.Loopbacks, "loopback", nil, "`PORTS` of the switch whose output re-enters table 0")
 	flags.StringSliceVar(&o.OnMiss, "on-miss", nil, "the switch's `[TABLE=]POLICY`, as given to weir run")
 	flags.IntVar(&o.MaxLoops, "max-loops", 0, "the switch's limit of `N` loops, as given to weir run")

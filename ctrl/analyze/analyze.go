@@ -32,7 +32,7 @@ const (
 	MaxLinkEnds = 256 // on one link
 
 	maxNodes = 1 << 24
-	maxSteps = 400_000_000
+	maxSteps = 128_000_000
 )
 
 // ErrTooComplex is wrapped by every refusal at a limit.

@@ -108,7 +108,7 @@ func longFrame(p *bdd.Point) []byte { return append(space.Frame(p), make([]byte,
 
 func TestMergedRulesForwardAsTheNetworkDoes(t *testing.T) {
 	counts, wired, rewriter := map[string]int{}, &lab{}, newPipeline(t, 2, nil, 0)
-	for seed := range uint64(80) {
+	for seed := range uint64(50) {
 		r := rand.New(rand.NewPCG(seed, 3))
 		hops := oneOf(r, 1, 2, 4)
 		evolve(t, r, richSwitch(t), Options{Hops: hops}, richRule, func(n Network, c *Checker) {

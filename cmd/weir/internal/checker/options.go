@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"weir/ctrl/analyze"
+	"weir/ctrl/layout"
 	"weir/ctrl/target"
 	"weir/dataplane/flow"
 )
@@ -38,6 +39,7 @@ type Options struct {
 	Credentials                   target.Credentials
 
 	// The settings of a lone switch.
+	Layout    string
 	Loopbacks []uint
 	OnMiss    []string
 	MaxLoops  int
@@ -79,7 +81,7 @@ func (o *Options) checkCombinations() error {
 			return fmt.Errorf("--%s needs --network", flag)
 		}
 	}
-	for _, flag := range []string{"reduce", "loopback", "on-miss", "max-loops", "goto-loops"} {
+	for _, flag := range []string{"reduce", "layout", "loopback", "on-miss", "max-loops", "goto-loops"} {
 		if o.Given(flag) && o.Network != "" {
 			return fmt.Errorf("--%s is for one switch; see docs/checking.md for what a network file takes", flag)
 		}
@@ -121,6 +123,11 @@ func (o *Options) loneSwitch(args []string) (s *source, err error) {
 	}
 	if s.settings.Name = s.settings.File; s.live() {
 		s.settings.Name = s.target.String()
+	}
+	if o.Layout != "" {
+		if s.settings.Layout, err = layout.Load(o.Layout); err != nil {
+			return nil, fmt.Errorf("--layout: %w", err)
+		}
 	}
 	for _, number := range o.Loopbacks {
 		if number < 1 || number > flow.MaxPort {

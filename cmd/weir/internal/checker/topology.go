@@ -9,6 +9,7 @@ import (
 	"unicode"
 
 	"weir/ctrl/analyze"
+	"weir/ctrl/layout"
 	"weir/ctrl/target"
 	"weir/ctrl/yamlfile"
 	"weir/dataplane/flow"
@@ -55,7 +56,7 @@ func readTopology(path string) (*topology, error) {
 }
 
 func readSource(name, value yamlfile.Node) *source {
-	get := value.Fields("flows", "target", "ports", "loopback", "on-miss", "max-loops", "goto-loops")
+	get := value.Fields("flows", "target", "ports", "layout", "loopback", "on-miss", "max-loops", "goto-loops")
 	s := &source{settings: analyze.Switch{Name: name.Text(), GotoLoops: get("goto-loops").Bool()}}
 	sw, from := &s.settings, get("flows")
 	if len(sw.Name) > maxNameBytes || strings.ContainsFunc(sw.Name, unicode.IsControl) {
@@ -82,6 +83,9 @@ func readSource(name, value yamlfile.Node) *source {
 	for _, p := range get("ports").List() {
 		sw.Ports = append(sw.Ports, flow.Port{Number: uint32(p.Int(1, flow.MaxPort)), LinkUp: true})
 	}
+	if name := get("layout"); name.IsSet() {
+		sw.Layout = readLayout(name)
+	}
 	for _, p := range get("loopback").List() {
 		sw.Loopbacks = append(sw.Loopbacks, uint32(p.Int(1, flow.MaxPort)))
 	}
@@ -94,6 +98,19 @@ func readSource(name, value yamlfile.Node) *source {
 		sw.MaxLoops = uint8(most.Int(1, math.MaxUint8))
 	}
 	return s
+}
+
+// readLayout takes a built-in layout's name, or else a file beside the network's.
+func readLayout(name yamlfile.Node) flow.Layout {
+	which := name.Text()
+	if !slices.Contains([]string{"services", "transport"}, which) {
+		which = name.Path()
+	}
+	l, err := layout.Load(which)
+	if err != nil {
+		name.Failf("%v", err)
+	}
+	return l
 }
 
 // split returns the index of an end's switch, and its port as written.

@@ -84,6 +84,23 @@ func Catch(err *error) {
 	}
 }
 
+// Attempt runs work under tighter limits, of more nodes and steps from now and at
+// most half of those that are left, and reports whether it got to its end.
+func (s *Store) Attempt(more Limits, work func()) bool {
+	usual := s.limits
+	s.limits.Nodes = len(s.nodes) + min(more.Nodes, (usual.Nodes-len(s.nodes))/2)
+	s.limits.Steps = s.steps + min(more.Steps, (usual.Steps-s.steps)/2)
+	var err error
+	func() {
+		defer Catch(&err)
+		work()
+	}()
+	if s.limits = usual; err != nil && !errors.Is(err, ErrTooComplex) {
+		panic(abort{err})
+	}
+	return err == nil
+}
+
 // Refuse gives up because of a limit.
 func Refuse(format string, args ...any) {
 	panic(abort{fmt.Errorf("%w: %s", ErrTooComplex, fmt.Sprintf(format, args...))})
@@ -137,12 +154,12 @@ func (s *Store) branch(variable int32, low, high Set) Set {
 	if len(s.nodes) >= s.limits.Nodes {
 		Refuse("the sets of packets are over the limit of %d nodes", s.limits.Nodes)
 	}
-	made := Set(len(s.nodes))
-	s.nodes, *slot = append(s.nodes, node{variable, low, high, *slot}), made
-	if len(s.nodes) == len(s.slots) && len(s.nodes) < s.limits.Nodes {
+	if len(s.nodes) == len(s.slots) {
 		s.resize(2 * len(s.slots))
+		return s.branch(variable, low, high)
 	}
-	return made
+	s.nodes, *slot = append(s.nodes, node{variable, low, high, *slot}), Set(len(s.nodes))
+	return *slot
 }
 
 // halves returns a's parts where a variable, not below a's first, is 0 and 1.

@@ -100,6 +100,10 @@ func (n *Network) store(region *bdd.Region) {
 		old, fresh := n.claims[r], v.found[r]
 		kept := old[:0]
 		for _, c := range old {
+			if c.next != nil && !region.Overlaps(c.next.Cube) { // as for most of a default route's
+				kept = append(kept, c)
+				continue
+			}
 			part := bdd.Empty
 			if i := v.find(r, fresh, c.subject); i >= 0 {
 				part, fresh[i].packets = fresh[i].packets, bdd.Empty

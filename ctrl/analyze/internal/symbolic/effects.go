@@ -5,8 +5,8 @@ import (
 	"weir/ctrl/analyze/internal/model"
 )
 
-// divisionNodes is the most that divideByEffect spends on one table.
-const divisionNodes = 1 << 21
+// divisionLimits are the most that divideByEffect spends on one table.
+var divisionLimits = bdd.Limits{Nodes: 6 << 20, Steps: 24 << 20}
 
 // tooComplex as a Part's packets means that they are not known.
 const tooComplex bdd.Set = -1
@@ -15,13 +15,9 @@ const tooComplex bdd.Set = -1
 // out the rules that lead nowhere, and one Transit rule stands for all like it.
 // Working by halves makes far less garbage than taking a rule at a time.
 func (r *Run) divideByEffect(l *Lookup) []Part {
-	most := r.Len() + divisionNodes
 	var halve func(rules []*model.Rule) (parts []Part, taken bdd.Set)
 	halve = func(rules []*model.Rule) (parts []Part, taken bdd.Set) {
-		switch {
-		case len(rules) == 0 || r.Len() > most:
-			return nil, bdd.Empty
-		case len(rules) == 1:
+		if len(rules) == 1 {
 			if taken = r.Pull(rules[0].Cube, &l.View, r.In); taken != bdd.Empty && r.Switch.LeadsOn(rules[0]) {
 				parts = []Part{{rules[0], taken}}
 			}
@@ -32,19 +28,21 @@ func (r *Run) divideByEffect(l *Lookup) []Part {
 			return parts, taken
 		}
 		lower, more := halve(rules[len(rules)/2:])
-		if r.Len() > most {
-			return nil, bdd.Empty
-		}
 		for _, part := range lower {
 			parts = append(parts, Part{part.Rule, r.Minus(part.Packets, taken)})
 		}
 		return r.unite(parts), r.Or(taken, more)
 	}
-	parts, taken := halve(r.found)
-	if r.Len() > most {
+	var all []Part
+	if len(r.found) == 0 {
+		return []Part{{nil, bdd.All}}
+	} else if !r.Attempt(divisionLimits, func() {
+		parts, taken := halve(r.found)
+		all = append(parts, Part{nil, r.Minus(bdd.All, taken)})
+	}) {
 		return []Part{{r.found[0], tooComplex}}
 	}
-	return append(parts, Part{nil, r.Minus(bdd.All, taken)})
+	return all
 }
 
 // unite makes one part, in place, of those whose rules are Transit and alike.
