@@ -74,7 +74,7 @@ func TestTwoSwitches(t *testing.T) {
 	for _, c := range []struct{ a, b, want string }{
 		{"in_port=1,ip actions=2", "in_port=1,ip actions=drop", "procrastination a1 b1"},
 		{"in_port=1,ip actions=set_field:10.0.0.1->ip_dst,2", "in_port=1,ip,nw_dst=10.0.0.1 actions=3 | in_port=1,ip,nw_dst=10.0.0.2 actions=3", "neighbor-shadowing b2"},
-		{"priority=2,in_port=2 actions=1 | priority=1,ip actions=2", "in_port=1,ip actions=IN_PORT", "knotting a2 b1"},
+		{"priority=2,in_port=2,ip actions=1 | priority=1,ip actions=2", "in_port=1,ip actions=IN_PORT", "knotting a2 b1"},
 		{"in_port=1,ip actions=2", "in_port=1 actions=1", "blackhole a1 b1"},
 		{selecting, "in_port=1,ip actions=drop", "procrastination a2 b1"},
 		// What NORMAL may send is not known, so b's rule is not called unreachable.

@@ -222,8 +222,13 @@ func TestWitnessesReplayAndUpdatesEqualFreshChecks(t *testing.T) {
 		return all
 	}
 	for seed := range uint64(150) {
-		evolve(t, rand.New(rand.NewPCG(seed, 5)), richSwitch(t), Options{}, richRule, func(n Network, c *Checker) {
-			fresh, _ := check(t, n, Options{})
+		r, blank := rand.New(rand.NewPCG(seed, 5)), richSwitch(t)
+		options := Options{Hops: oneOf(r, 0, 0, 1, 2)}
+		if seed%2 == 0 {
+			blank.Groups[1].Type = flow.GroupSelect
+		}
+		evolve(t, r, blank, options, richRule, func(n Network, c *Checker) {
+			fresh, _ := check(t, n, options)
 			agree(t, n, keys(c), keys(fresh))
 			wired.load(t, n)
 			for _, f := range findings(t, c) {

@@ -2,6 +2,7 @@ package network
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"weir/ctrl/analyze/internal/bdd"
@@ -146,14 +147,7 @@ func (t *tracer) endingOver(from *node, steps []step, to *node, c *claim) (endin
 	case fact.Knotting:
 		return t.knot(from.port.site, to, c)
 	case fact.Procrastination:
-		if slices.ContainsFunc(steps, func(s step) bool { _, ok := t.waste(s.to, t.hops, nil, map[*node]int{}); return !ok }) {
-			return ending{}, false
-		}
-		end, ok := t.waste(to, t.hops, c, map[*node]int{})
-		if ok {
-			end.message = fmt.Sprintf("forwards what %s only drops, %s on", end.last.Last().Switch.Name, links(len(end.moves)+1))
-		}
-		return end, ok
+		return t.waste(steps, to, c)
 	}
 	for i, e := range to.ends {
 		if b := &to.branches[i]; e.lost() && e.loss != "" && decider(b) == c.next && !slices.ContainsFunc(steps, func(s step) bool { return s.to.lost == bdd.Empty }) {
@@ -187,32 +181,60 @@ func (t *tracer) knot(home *site, at *node, c *claim) (ending, bool) {
 	return ending{}, false
 }
 
-// waste reports whether rules drop every copy at a node within so many switches,
-// and gives the way of one. Tried has the most with which each node has failed.
-func (t *tracer) waste(at *node, switches int, c *claim, tried map[*node]int) (ending, bool) {
-	if tried[at] >= switches {
-		return ending{}, false
+// wastage has, for nodes where rules drop every copy, the longest way that one takes.
+type wastage map[*node]ending
+
+// wasteFrom works out the wastage for all that the receivers of a copy lead to.
+func (t *tracer) wasteFrom(steps []step) wastage {
+	var nodes, receivers []*node
+	for _, s := range steps {
+		receivers = append(receivers, s.to)
 	}
-	before := tried[at]
-	tried[at] = switches
-	t.expand(at)
-	t.Spend(1 + len(at.steps))
+	t.search(receivers, func(at *node) bool { nodes = append(nodes, at); return false })
+	known := wastage{}
+	for count := -1; count != len(known); {
+		count = len(known)
+		next := maps.Clone(known) // so that each round finds the ways of one length
+		for _, at := range nodes {
+			if _, done := known[at]; !done {
+				if end, ok := known.at(at, func(*symbolic.Branch) bool { return true }); ok {
+					next[at] = end
+				}
+			}
+		}
+		known = next
+		t.Spend(len(nodes))
+	}
+	return known
+}
+
+// at returns the best of a node's wanted branches of which every copy is known to be dropped.
+func (w wastage) at(at *node, wanted func(*symbolic.Branch) bool) (best ending, found bool) {
 	steps := at.steps
 	for i, e := range at.ends {
 		b, own := &at.branches[i], steps[:e.steps]
 		steps = steps[e.steps:]
-		end, ok := ending{last: b}, !e.delivered && e.loss == "" && (c == nil || decider(b) == c.next)
-		if c != nil {
-			tried[at] = before // another branch may serve if the packet comes back
+		end, ok := ending{last: b}, !e.delivered && e.loss == "" && wanted(b)
+		for j := range own {
+			rest, dropped := w[own[j].to]
+			if ok = ok && dropped; len(rest.moves) >= len(end.moves) {
+				end = ending{moves: append([]move{{at, &own[j]}}, rest.moves...), last: rest.last}
+			}
 		}
-		for j := 0; ok && j < len(own); j++ {
-			end, ok = t.waste(own[j].to, switches-1, nil, tried)
-			end.moves = append([]move{{at, &own[j]}}, end.moves...)
-		}
-		if ok {
-			tried[at] = before
-			return end, true
+		if ok && (!found || len(end.moves) < len(best.moves)) {
+			best, found = end, true
 		}
 	}
-	return ending{}, false
+	return best, found
+}
+
+func (t *tracer) waste(steps []step, to *node, c *claim) (ending, bool) {
+	known := t.wasteFrom(steps)
+	end, ok := known.at(to, func(b *symbolic.Branch) bool { return decider(b) == c.next })
+	survives := func(s step) bool { rest, dropped := known[s.to]; return !dropped || len(rest.moves) >= t.hops }
+	if !ok || len(end.moves) >= t.hops || slices.ContainsFunc(steps, survives) {
+		return ending{}, false
+	}
+	end.message = fmt.Sprintf("forwards what %s only drops, %s on", end.last.Last().Switch.Name, links(len(end.moves)+1))
+	return end, true
 }
