@@ -140,7 +140,7 @@ func (g *Guard) Commit(effects iter.Seq2[*flow.Rule, ctrl.RuleEventKind]) {
 	}
 	var told map[fact.Key]bool // since both rules of a pair may be new
 	for _, e := range edits {
-		if e.new == nil || e.old != nil && e.old.Instructions.Equal(&e.new.Instructions) {
+		if e.new == nil || e.old != nil && e.old.Equal(&e.new.Instructions) {
 			continue
 		}
 		g.try(e.new, func() {

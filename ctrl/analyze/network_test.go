@@ -168,7 +168,7 @@ func (b *bruteForce) likeness(s *Switch) func(frame string) string {
 		t := r.Match.Get(flow.VLANVID)
 		return r.Table == 0 && t.Mask.Lo != 0 && t.Value.Lo == 0
 	})
-	stacked := strings.Contains(all, "_vlan")
+	stacked := strings.Contains(all, "pop_vlan")
 	keepTag, keepHost := !stacked || tests(flow.VLANVID, 0x1000), !strings.Contains(all, "10.0.1.") || tests(flow.IPv4Dst, 3)
 	keepNumber := !stacked && !strings.Contains(all, "->vlan_vid") || tests(flow.VLANVID, 0xfff) || untagged
 	return func(frame string) (like string) {

@@ -73,7 +73,7 @@ func (s *Store) Len() int { return len(s.nodes) }
 
 type abort struct{ error }
 
-// Catch, when deferred, stores the reason why a Store gave up.
+// Catch stores the reason why a Store gave up. It must be deferred.
 func Catch(err *error) {
 	switch cause := recover().(type) {
 	case nil:

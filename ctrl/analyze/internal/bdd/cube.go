@@ -138,15 +138,15 @@ func (s *Store) Cubes(a Set) iter.Seq[Cube] {
 		var cube Cube
 		var walk func(Set) bool
 		walk = func(a Set) bool {
-			s.Spend(1)
+			if s.Spend(1); a == Empty {
+				return true
+			}
 			if a == All {
 				cube = cube[:0]
 				for word, mask := range &path.Mask {
 					cube, _ = cube.With(Term{uint8(word), path.Value[word], mask})
 				}
 				return yield(cube)
-			} else if a == Empty {
-				return true
 			}
 			n := s.nodes[a]
 			path.Mask.flip(n.variable)

@@ -279,7 +279,7 @@ func (s *Switch) Difference(wanted []*Rule) (added, removed []*Rule, kept map[*R
 		} else if key := r.Foreign + r.Text(); len(foreign[key]) > 0 {
 			twin, foreign[key] = foreign[key][0], foreign[key][1:]
 		}
-		if twin == nil || !twin.Instructions.Equal(&r.Instructions) {
+		if twin == nil || !twin.Equal(&r.Instructions) {
 			added = append(added, r)
 		} else {
 			twin.Line, kept[r], staying[twin] = r.Line, twin, true
