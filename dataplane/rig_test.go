@@ -13,12 +13,12 @@ import (
 // rig is a dataplane with its writer.
 type rig struct {
 	*Writer
-	t   *testing.T
+	t   testing.TB
 	now time.Duration
 }
 
 // newRig has three null ports and a loopback port unless the configuration gives its own.
-func newRig(t *testing.T, config Config) *rig {
+func newRig(t testing.TB, config Config) *rig {
 	t.Helper()
 	if config.Ports == nil {
 		config.Ports = []port.Spec{{Kind: port.Null}, {Kind: port.Null}, {Kind: port.Null}, {Kind: port.Loopback}}

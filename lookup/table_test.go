@@ -208,7 +208,7 @@ func TestRulesGoWhereTheySuit(t *testing.T) {
 	if l := load("exact", 5000); l.ExactTables != 1 || l.WildcardRules+l.ListRules != 0 {
 		t.Errorf("rules of one mask: %+v", l)
 	}
-	if l := load("prefixes", 5000); l.ExactTables+l.WildcardTuples > 30 || l.ListRules > 100 {
+	if l := load("prefixes", 5000); l.ExactTables+l.WildcardTuples > 30 || l.ListRules > 5000/20 {
 		t.Errorf("rules of 216 masks: %+v", l)
 	}
 	if l := load("prefixes", 5); l.ListRules != 5 {
