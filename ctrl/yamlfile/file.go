@@ -142,6 +142,9 @@ func syntaxError(text []byte, err error) error {
 	if at := tabIndent.FindIndex(text); at != nil {
 		return fmt.Errorf("%d: the line is indented with a tab; YAML needs spaces", lineAt(at[0]))
 	}
+	if at := bytes.Index(text, []byte("```")); at >= 0 {
+		return fmt.Errorf("%d: the line has a Markdown fence (```); remove it", lineAt(at))
+	}
 	parts := syntaxText.FindStringSubmatch(err.Error())
 	if parts == nil {
 		return fmt.Errorf("1: %w", err)

@@ -61,6 +61,7 @@ func TestFaultsNameLineAndKey(t *testing.T) {
 		sample + "    up: ture":              `:6: up: "ture" is unknown; did you mean "true"?`,
 		"hosts:\n\ta: 1":                     ":2: the line is indented with a tab",
 		"\n# caf\xe9\n":                      ":2: byte 0xe9 is not UTF-8",
+		"```yaml\n" + sample:                 ":1: the line has a Markdown fence",
 		"hosts:\x00":                         ":1: the line has the control character",
 		"\n\nhosts: {a: 1\nb: 2\n":           ":3: not valid YAML",
 		"\n\nhosts: *nothing":                ":3: not valid YAML: unknown anchor",
