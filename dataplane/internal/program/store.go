@@ -4,52 +4,71 @@ import (
 	"bytes"
 	"encoding/binary"
 	"math/rand/v2"
+	"unsafe"
 
 	"github.com/dgryski/go-farm"
 
 	"weir/lookup"
 )
 
-// store keeps one copy of each distinct block and counts its users.
+// store shares blocks of equal contents, and counts their users in a word after
+// the contents. Its index is small enough to stay in the cache, so it forgets:
+// among very many distinct blocks, an equal one is sometimes stored again.
 type store struct {
-	arena  *lookup.Arena
-	seed   uint64
-	blocks map[uint64]shared // by the hash of the contents
+	arena *lookup.Arena
+	seed  uint64
+	index *[indexSets][indexWays]known
 }
 
-type shared struct{ ref, users uint32 }
+const indexSets, indexWays, usersSize = 1 << 12, 4, 4
+
+type known struct{ tag, size, ref uint32 }
 
 func newStore(arena *lookup.Arena) store {
-	return store{arena, rand.Uint64(), map[uint64]shared{}}
+	return store{arena, rand.Uint64(), new([indexSets][indexWays]known)}
+}
+
+func (s *store) locate(contents []byte) (set *[indexWays]known, tag uint32) {
+	hash := farm.Hash64WithSeed(contents, s.seed)
+	return &s.index[hash%indexSets], uint32(hash >> 32)
+}
+
+// users returns a block's count. Sizes are multiples of four, so it is aligned.
+func (s *store) users(ref Ref, size int) *uint32 {
+	return (*uint32)(unsafe.Pointer(&s.arena.Bytes(ref, size+usersSize)[size]))
 }
 
 // intern returns a block with these contents, and whether it had to be made.
 func (s *store) intern(contents []byte) (ref Ref, made bool) {
-	hash := farm.Hash64WithSeed(contents, s.seed)
-	have, taken := s.blocks[hash]
-	if taken && bytes.Equal(s.arena.Bytes(have.ref, len(contents)), contents) {
-		s.blocks[hash] = shared{have.ref, have.users + 1}
-		return have.ref, false
+	set, tag := s.locate(contents)
+	size, place := len(contents), &set[tag%indexWays]
+	for i, k := range set {
+		if k.ref == 0 {
+			place = &set[i]
+		} else if k.tag == tag && int(k.size) == size && bytes.Equal(s.arena.Bytes(k.ref, size), contents) {
+			*s.users(k.ref, size)++
+			return k.ref, false
+		}
 	}
-	ref = s.arena.Alloc(len(contents))
-	copy(s.arena.Bytes(ref, len(contents)), contents)
-	if !taken { // else two hashes collide, and this block stays unshared
-		s.blocks[hash] = shared{ref, 1}
-	}
+	ref = s.arena.Alloc(size + usersSize)
+	copy(s.arena.Bytes(ref, size), contents)
+	*s.users(ref, size), *place = 1, known{tag, uint32(size), ref}
 	return ref, true
 }
 
 // release reports whether the caller was the block's last user.
 func (s *store) release(ref Ref, size int) (last bool) {
-	hash := farm.Hash64WithSeed(s.arena.Bytes(ref, size), s.seed)
-	if have := s.blocks[hash]; have.ref == ref {
-		if have.users > 1 {
-			s.blocks[hash] = shared{ref, have.users - 1}
-			return false
-		}
-		delete(s.blocks, hash)
+	users := s.users(ref, size)
+	if *users--; *users > 0 {
+		return false
 	}
-	s.arena.Retire(ref, size)
+	set, _ := s.locate(s.arena.Bytes(ref, size))
+	for i := range set {
+		if set[i].ref == ref {
+			set[i] = known{}
+		}
+	}
+	s.arena.Retire(ref, size+usersSize)
 	return true
 }
 
