@@ -17,7 +17,7 @@ const (
 
 // blobHeader starts a blob's cell, and the bytes follow.
 type blobHeader struct {
-	chain   blob
+	_       uint32 // the slab links free cells here
 	hash    uint32
 	holders uint32 // 0 in a free cell
 	length  uint32
@@ -25,20 +25,27 @@ type blobHeader struct {
 
 const blobHeaderSize = int(unsafe.Sizeof(blobHeader{}))
 
-// interner keeps one counted copy of each string of bytes.
+const indexSets, indexWays = 1 << 12, 4
+
+// interner keeps counted copies of strings of bytes, and shares equal ones. Its
+// index is small enough to stay in the cache, so it forgets: among very many
+// distinct strings, an equal one is sometimes stored again.
 type interner struct {
 	classes [sizeClasses]slab
-	buckets buckets[blob]
+	index   [indexSets][indexWays]indexed
 	seed    maphash.Seed
-	count   int
 	bytes   int
+}
+
+type indexed struct {
+	hash uint32
+	blob blob
 }
 
 func (in *interner) init() {
 	for class := range in.classes {
 		in.classes[class] = newSlab((32 + 16*(class%2)) << (class / 2))
 	}
-	in.buckets.reset(0)
 	in.seed = maphash.MakeSeed()
 }
 
@@ -46,7 +53,6 @@ func (in *interner) close() {
 	for class := range in.classes {
 		in.classes[class].close()
 	}
-	in.buckets.close()
 }
 
 func (in *interner) locate(b blob) (*slab, uint32) {
@@ -60,14 +66,17 @@ func (in *interner) get(b blob) []byte {
 	return class.cell(n)[blobHeaderSize:][:cellAs[blobHeader](class, n).length]
 }
 
-// intern returns the blob that equals data, held once more.
+// intern returns a blob that equals data, held once more.
 func (in *interner) intern(data []byte) blob {
 	hash := uint32(maphash.Bytes(in.seed, data))
-	head := in.buckets.head(hash)
-	for b := *head; b != 0; b = in.header(b).chain {
-		if h := in.header(b); h.hash == hash && bytes.Equal(in.get(b), data) {
-			h.holders++
-			return b
+	set := &in.index[hash%indexSets]
+	place := &set[hash/indexSets%indexWays]
+	for i, known := range set {
+		if known.blob == 0 {
+			place = &set[i]
+		} else if known.hash == hash && bytes.Equal(in.get(known.blob), data) {
+			in.hold(known.blob)
+			return known.blob
 		}
 	}
 	class := 0
@@ -75,12 +84,10 @@ func (in *interner) intern(data []byte) blob {
 		class++
 	}
 	b := blob(class)<<blobCellBits | blob(in.classes[class].alloc())
-	*in.header(b) = blobHeader{*head, hash, 1, uint32(len(data))}
-	*head = b
+	*in.header(b) = blobHeader{hash: hash, holders: 1, length: uint32(len(data))}
+	*place = indexed{hash, b}
 	copy(in.get(b), data)
-	in.count++
 	in.bytes += len(data)
-	in.resize()
 	return b
 }
 
@@ -91,30 +98,12 @@ func (in *interner) release(b blob) {
 	if h.holders--; h.holders > 0 {
 		return
 	}
-	link := in.buckets.head(h.hash)
-	for *link != b {
-		link = &in.header(*link).chain
+	for i, set := 0, &in.index[h.hash%indexSets]; i < indexWays; i++ {
+		if set[i].blob == b {
+			set[i] = indexed{}
+		}
 	}
-	*link = h.chain
-	in.count--
 	in.bytes -= int(h.length)
 	class, n := in.locate(b)
 	class.free(n)
-	in.resize()
-}
-
-func (in *interner) resize() {
-	if in.buckets.suits(in.count) {
-		return
-	}
-	in.buckets.reset(in.count)
-	for class := range in.classes {
-		cells := &in.classes[class]
-		for n := cells.after(0); n != 0; n = cells.after(n) {
-			if h := cellAs[blobHeader](cells, n); h.holders > 0 {
-				head := in.buckets.head(h.hash)
-				h.chain, *head = *head, blob(class)<<blobCellBits|blob(n)
-			}
-		}
-	}
 }

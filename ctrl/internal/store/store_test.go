@@ -58,8 +58,8 @@ func TestEmptyingGivesMemoryBack(t *testing.T) {
 			t.Errorf("cells of %d bytes keep %d pages", cells.cellSize, cells.mappedPages())
 		}
 	}
-	if len(s.buckets.heads) != minBuckets || len(s.blobs.buckets.heads) != minBuckets || len(s.shapes.bySignature) != 0 {
-		t.Errorf("%d and %d buckets and %d shapes are left", len(s.buckets.heads), len(s.blobs.buckets.heads), len(s.shapes.bySignature))
+	if len(s.buckets.heads) != minBuckets || s.blobs.index != [indexSets][indexWays]indexed{} || len(s.shapes.bySignature) != 0 {
+		t.Errorf("%d buckets, %d shapes or entries of the blobs' index are left", len(s.buckets.heads), len(s.shapes.bySignature))
 	}
 }
 
@@ -89,14 +89,18 @@ func TestInternerAgainstMap(t *testing.T) {
 		data []byte
 	}
 	var all []held
+	copies := 0
 	r, names := rand.New(rand.NewPCG(2, 2)), map[string]blob{}
 	for len(all) < 6000 {
 		data := bytes.Repeat([]byte{byte(r.IntN(50))}, r.IntN(1<<r.IntN(16)))
 		b := in.intern(data)
 		if old, seen := names[string(data)]; seen && old != b {
-			t.Fatalf("%d bytes are kept twice", len(data))
+			copies++
 		}
 		names[string(data)], all = b, append(all, held{b, data})
+	}
+	if copies > len(all)/100 { // a full set of the index forgets one
+		t.Errorf("%d strings were stored again", copies)
 	}
 	for _, i := range r.Perm(len(all)) {
 		if !bytes.Equal(in.get(all[i].blob), all[i].data) {
@@ -104,7 +108,7 @@ func TestInternerAgainstMap(t *testing.T) {
 		}
 		in.release(all[i].blob)
 	}
-	if in.count != 0 || in.bytes != 0 {
-		t.Errorf("%d blobs of %d bytes are left", in.count, in.bytes)
+	if in.bytes != 0 {
+		t.Errorf("%d bytes are left", in.bytes)
 	}
 }
