@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"weir/cmd/weir/internal/remote"
 	"weir/ctrl/analyze"
 	"weir/ctrl/layout"
 	"weir/ctrl/target"
@@ -101,18 +102,13 @@ func (o *Options) limit(usual int) int {
 	return usual
 }
 
-func isTarget(arg string) bool {
-	method, _, ok := strings.Cut(strings.TrimPrefix(arg, "p"), ":")
-	return ok && (method == "unix" || method == "tcp" || method == "ssl")
-}
-
 // loneSwitch returns the source that the arguments name.
 func (o *Options) loneSwitch(args []string) (s *source, err error) {
 	s = &source{settings: analyze.Switch{MaxLoops: uint8(o.MaxLoops), GotoLoops: o.GotoLoops}}
 	switch {
 	case len(args) == 0:
 		s.target = target.Default()
-	case isTarget(args[0]):
+	case remote.IsTarget(args[0]):
 		if s.target, err = target.Parse(args[0]); err != nil {
 			return nil, err
 		}

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"strings"
 
+	"weir/cmd/weir/internal/remote"
 	"weir/ctrl/analyze"
+	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/dataplane/flow"
 )
@@ -57,29 +59,12 @@ func (r *run) reduce(ctx context.Context) error {
 
 // groupLines puts each group after those that it needs, so that they load.
 func groupLines(groups []analyze.Group) []string {
-	lines, waiting := []string{}, map[uint32]*flow.Group{}
-	for i := range groups {
-		waiting[groups[i].ID] = &groups[i].Group
+	lines, listed := []string{}, make([]client.Group, len(groups))
+	for i, g := range groups {
+		listed[i].Group = g.Group
 	}
-	var add func(id uint32)
-	add = func(id uint32) {
-		g := waiting[id]
-		if g == nil {
-			return
-		}
-		delete(waiting, id)
-		for _, b := range g.Buckets {
-			add(b.WatchGroup)
-			for _, a := range b.Actions {
-				if a.Type == flow.ToGroup {
-					add(a.Arg)
-				}
-			}
-		}
-		lines = append(lines, flowtext.FormatGroup(g))
-	}
-	for _, g := range groups {
-		add(g.ID)
+	for _, g := range remote.UsedFirst(listed) {
+		lines = append(lines, flowtext.FormatGroup(&g.Group))
 	}
 	return lines
 }

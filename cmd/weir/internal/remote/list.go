@@ -124,7 +124,7 @@ func (s *Session) ListGroups() error {
 		return err
 	}
 	l := list{Session: s}
-	for _, g := range usedFirst(groups) {
+	for _, g := range UsedFirst(groups) {
 		text := flowtext.FormatGroup(&g.Group)
 		if err := l.add(withCounts(text, g.Counts), g.Foreign, func() any { return newGroupJSON(g, text) }); err != nil {
 			return err
@@ -133,7 +133,8 @@ func (s *Session) ListGroups() error {
 	return l.finish()
 }
 
-func usedFirst(groups []client.Group) (ordered []*client.Group) {
+// UsedFirst puts each group after those that it uses.
+func UsedFirst(groups []client.Group) (ordered []*client.Group) {
 	left := map[uint32]*client.Group{}
 	for i := range groups {
 		left[groups[i].ID] = &groups[i]

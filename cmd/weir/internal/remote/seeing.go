@@ -29,7 +29,7 @@ func (s *Session) Trace() error {
 
 // TraceOffline is Trace for a file of rules.
 func TraceOffline(o *trace.Offline, args []string, json bool, in io.Reader, out io.Writer) error {
-	if len(args) > 0 && isTarget(args[0]) {
+	if len(args) > 0 && IsTarget(args[0]) {
 		return fmt.Errorf("give either %s or --flows, not both", args[0])
 	}
 	s := &Session{args: args, json: json, out: bufio.NewWriter(out)}

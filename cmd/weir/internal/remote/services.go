@@ -50,7 +50,7 @@ func Apply(ctx context.Context, o ApplyOptions, args []string, out io.Writer) er
 }
 
 func splitTargets(args []string) (targets, others []string) {
-	return slices.DeleteFunc(slices.Clone(args), func(arg string) bool { return !isTarget(arg) }), slices.DeleteFunc(slices.Clone(args), isTarget)
+	return slices.DeleteFunc(slices.Clone(args), func(arg string) bool { return !IsTarget(arg) }), slices.DeleteFunc(slices.Clone(args), IsTarget)
 }
 
 func printProgram(out io.Writer, p *services.Program) error {

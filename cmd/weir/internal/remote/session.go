@@ -44,14 +44,14 @@ type Session struct {
 // one, and runs a command on the rest.
 func Run(ctx context.Context, options Options, args []string, in io.Reader, out io.Writer, command func(*Session) error) (err error) {
 	s := &Session{ctx: ctx, target: target.Default(), args: args, json: options.JSON, in: in, out: bufio.NewWriter(out)}
-	if len(args) > 0 && isTarget(args[0]) {
+	if len(args) > 0 && IsTarget(args[0]) {
 		if s.target, err = target.Parse(args[0]); err != nil {
 			return err
 		}
 		s.args = args[1:]
 	}
 	for _, arg := range s.args {
-		if isTarget(arg) {
+		if IsTarget(arg) {
 			return fmt.Errorf("%q: the target must be the first argument", arg)
 		}
 		if isSocket(arg) {
@@ -91,8 +91,8 @@ func (s *Session) untilInterrupted() context.Context {
 	return s.ctx
 }
 
-// isTarget also takes the spellings for listening, so that Parse explains the slip.
-func isTarget(arg string) bool {
+// IsTarget also takes the spellings for listening, so that Parse explains the slip.
+func IsTarget(arg string) bool {
 	method, _, ok := strings.Cut(strings.TrimPrefix(arg, "p"), ":")
 	return ok && (method == "unix" || method == "tcp" || method == "ssl")
 }
@@ -100,7 +100,7 @@ func isTarget(arg string) bool {
 // NoArguments checks that args have nothing besides a target.
 func NoArguments(args []string) error {
 	for i, arg := range args {
-		if i > 0 || !isTarget(arg) {
+		if i > 0 || !IsTarget(arg) {
 			return fmt.Errorf("%q is neither a command nor a target such as unix:PATH or tcp:HOST:PORT", arg)
 		}
 	}
