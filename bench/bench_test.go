@@ -75,6 +75,7 @@ func TestBadOptionsAreRefusedAtOnce(t *testing.T) {
 		"go together":          {Tx: "a"},
 		"add --through":        {Tx: "a", Rx: "b", Churn: []int{1}},
 		"1518 on interfaces":   {Tx: "a", Rx: "b", FrameSizes: []int{1519}},
+		"flows are outside":    {Flows: []int{4_000_001}},
 		"over 1000":            {Rules: upTo(40), Flows: upTo(40)},
 	} {
 		if report, err := Run(t.Context(), options, nil); report != nil || err == nil || !strings.Contains(err.Error(), want) {

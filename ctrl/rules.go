@@ -30,8 +30,8 @@ func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
 		}
 	}
 	switch {
-	case s.rules.Len() >= MaxRules:
-		return flow.Errorf(flow.TableFull, "the switch is full: its limit is %d rules", MaxRules)
+	case s.rules.Len() >= s.most.rules:
+		return flow.Errorf(flow.TableFull, "the switch is full: its limit is %d rules", s.most.rules)
 	case !s.rules.Add(r, now):
 		return flow.Errorf(flow.TableFull, "the transaction adds and deletes too many rules in table %d", r.Table)
 	}
@@ -39,8 +39,8 @@ func (s *Switch) addRule(r *flow.Rule, now time.Duration) error {
 }
 
 func (s *Switch) checkSharedBytes() error {
-	if s.rules.SharedBytes() > maxSharedBytes {
-		return flow.Errorf(flow.TableFull, "the rules' distinct actions are over the limit of %d MiB", maxSharedBytes>>20)
+	if s.rules.SharedBytes() > s.most.sharedBytes {
+		return flow.Errorf(flow.TableFull, "the rules' distinct actions are over the limit of %d MiB", s.most.sharedBytes>>20)
 	}
 	return nil
 }

@@ -60,6 +60,7 @@ type Switch struct {
 	dataplane *dataplane.Dataplane
 	gotoLoops bool
 	sizes     [flow.Tables]int
+	most      struct{ rules, sharedBytes int } // tests lower them
 	now       func() time.Duration
 	wall      func() time.Time
 
@@ -127,6 +128,7 @@ func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration
 		}
 		s.sizes[table] = min(max(size, 0), MaxRules)
 	}
+	s.most.rules, s.most.sharedBytes = MaxRules, maxSharedBytes
 	s.capacities = new(capacities)
 	s.draft.capacities, s.summary.capacities = s.capacities, s.capacities
 	s.readPorts()

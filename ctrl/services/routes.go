@@ -18,9 +18,12 @@ import (
 	"weir/dataplane/flow"
 )
 
-const (
-	maxRouteFile = 256 << 20
-	maxRouteLine = 64 << 10
+const maxRouteLine = 64 << 10
+
+// Tests lower these.
+var (
+	maxRoutes          = 2_000_000
+	maxRouteFile int64 = 256 << 20
 )
 
 // routeTable is one VRF's routes of one family.

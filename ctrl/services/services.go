@@ -21,9 +21,8 @@ import (
 )
 
 const (
-	maxFile   = 64 << 20
-	maxRules  = 500_000 // besides routes
-	maxRoutes = 2_000_000
+	maxFile  = 64 << 20
+	maxRules = 500_000 // besides routes
 
 	// Compiled groups and meters have this in the top byte of their numbers.
 	entryMark = 0x57 << 24
