@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"weir/ctrl/internal/openflow"
 	"weir/dataplane/flow"
 )
 
@@ -94,6 +95,9 @@ func needsOf(g *flow.Group) map[uint32]bool {
 }
 
 func (t *groupTable) install(g *flow.Group, born *birth) error {
+	if err := openflow.CheckListable(g); err != nil {
+		return err
+	}
 	needs := needsOf(g)
 	if err := t.checkChains(g.ID, needs); err != nil {
 		return err

@@ -93,6 +93,17 @@ func (e *GroupDesc) code(c *coder) {
 	c.close(s)
 }
 
+// CheckListable refuses a valid group that no reply could describe. A file or a
+// Go program can make one, and it would fail every listing of the groups.
+func CheckListable(g *flow.Group) error {
+	const room, groupHeader = MaxMessage - multipartHeaderSize, 2
+	c := coder{version: V13}
+	if c.group(g); groupHeader+len(c.buf) > room {
+		return flow.Errorf(flow.OutOfBuckets, "group %d takes %d bytes in OpenFlow, over the limit of %d; divide its buckets among chained groups", g.ID, groupHeader+len(c.buf), room)
+	}
+	return nil
+}
+
 // GroupFeatures says what a switch's groups can do. The arrays are indexed by
 // group type, and Types and Actions have a bit for each type.
 type GroupFeatures struct {
