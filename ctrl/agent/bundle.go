@@ -172,18 +172,24 @@ func (p *peer) keep(b *bundle, message []byte) error {
 
 // commit applies a bundle, or sends the error of the message that failed.
 func (p *peer) commit(xid uint32, b *bundle) bool {
-	var last []byte
 	from := &origin{p, func(int) uint32 { return xid }}
 	err := p.agent.sw.From(from).ApplySeq(func(yield func(flow.Change, error) bool) {
-		for last = range b.messages.all {
+		for raw := range b.messages.all {
 			p.decoder.Reset()
-			if !yield(p.decoder.Change(last)) {
+			if !yield(p.decoder.Change(raw)) {
 				return
 			}
 		}
 	})
-	if _, ok := errors.AsType[*ctrl.ChangeError](err); ok {
-		p.refuse(last, err)
+	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok { // a screen may refuse any, once all are read
+		index := 0
+		for raw := range b.messages.all {
+			if index == refused.Index {
+				p.refuse(raw, err)
+				break
+			}
+			index++
+		}
 	}
 	if err != nil {
 		return false

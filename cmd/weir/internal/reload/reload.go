@@ -78,18 +78,22 @@ func (l *Loader) Reload(ctx context.Context, sources []Source) (Counts, error) {
 
 // reading is one pass over the sources after another.
 type reading struct {
-	ctx     context.Context
-	sources []Source
-	locate  func(error) error // at the last change read; nil outside the sources
+	ctx      context.Context
+	sources  []Source
+	locators []func(int, error) error // one for each source that a pass has opened
+	at       place                    // of the last change read
 }
+
+// place is a change's index in a source. The zero place is outside the sources.
+type place struct{ locator, index int32 }
 
 func (r *reading) changes(yield func(flow.Change, error) bool) {
 	for _, source := range r.sources {
 		changes, locate := source()
-		index := -1
-		r.locate = func(err error) error { return locate(index, err) }
+		r.locators = append(r.locators, locate)
+		r.at = place{int32(len(r.locators)), -1}
 		for change, err := range changes {
-			if index++; err == nil && index%1024 == 0 {
+			if r.at.index++; err == nil && r.at.index%1024 == 0 {
 				err = r.ctx.Err()
 			}
 			if !yield(change, err) {
@@ -97,18 +101,31 @@ func (r *reading) changes(yield func(flow.Change, error) bool) {
 			}
 		}
 	}
-	r.locate = nil
+	r.at = place{}
 }
 
-// apply relies on a refused change being the last one yielded.
-func (r *reading) apply(sw *ctrl.Switch, changes iter.Seq2[flow.Change, error]) error {
-	err := sw.ApplySeq(changes)
-	refused, ok := errors.AsType[*ctrl.ChangeError](err)
-	switch {
-	case !ok:
-		return err
-	case r.locate == nil:
-		return fmt.Errorf("removing what the files no longer have: %w", refused.Err)
+// locate blames the last change read.
+func (r *reading) locate(err error) error { return r.blame(r.at, err) }
+
+func (r *reading) blame(at place, err error) error {
+	if at == (place{}) {
+		return fmt.Errorf("removing what the files no longer have: %w", err)
 	}
-	return r.locate(refused.Err)
+	return r.locators[at.locator-1](int(at.index), err)
+}
+
+// apply notes where each change is from, since a screen may refuse any once all are read.
+func (r *reading) apply(sw *ctrl.Switch, changes iter.Seq2[flow.Change, error]) error {
+	var places []place
+	err := sw.ApplySeq(func(yield func(flow.Change, error) bool) {
+		for change, err := range changes {
+			if places = append(places, r.at); !yield(change, err) {
+				return
+			}
+		}
+	})
+	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok {
+		return r.blame(places[refused.Index], refused.Err)
+	}
+	return err
 }

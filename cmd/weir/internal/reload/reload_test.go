@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"weir/ctrl"
+	"weir/ctrl/analyze"
 	"weir/ctrl/flowtext"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -165,4 +166,19 @@ func TestLedger(t *testing.T) {
 	must(t, l.Keep(dir, false))
 	mustReload(t, l, "")
 	mustHold(t, sw, "")
+}
+
+func TestAScreensRefusalNamesItsLine(t *testing.T) {
+	const good, shadowed = "priority=9,ip,actions=1;", "priority=9,ip,actions=1;priority=8,tcp,actions=2;arp,actions=3"
+	sw := newSwitch(t, 0)
+	sw.SetScreen(analyze.NewGuard("s", true, func(*analyze.Notice) {}))
+	l := New(sw)
+	atStart := l.Load(file(shadowed))
+	must(t, l.Load(file(good+"ipv6,actions=1")))
+	_, atReload := l.Reload(t.Context(), file(shadowed))
+	for _, err := range []error{atStart, atReload} {
+		if err == nil || !strings.HasPrefix(err.Error(), "f:2: ") {
+			t.Errorf("got %v, want a refusal of f:2", err)
+		}
+	}
 }
