@@ -3,6 +3,7 @@ package ctrl
 import (
 	"cmp"
 	"iter"
+	"time"
 
 	"weir/dataplane/flow"
 )
@@ -22,8 +23,9 @@ func (e *ChangeError) Unwrap() error { return e.Err }
 func (s *Switch) Apply(changes ...flow.Change) error { return s.From(nil).Apply(changes...) }
 
 // ApplyEach makes each change as a transaction of its own, with one publish for
-// all. It returns nil if none was refused, and otherwise an entry for each
-// change: nil or a *ChangeError.
+// all unless they are slow: then other work gets turns in between. It returns
+// nil if none was refused, and otherwise an entry for each change: nil or a
+// *ChangeError.
 func (s *Switch) ApplyEach(changes []flow.Change) []error { return s.From(nil).ApplyEach(changes) }
 
 // ApplySeq is Apply for changes too many to hold; the iterator may reuse each
@@ -63,26 +65,34 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 		}
 		errs[i] = err
 	}
-	failed := s.change(func() {
-		now := s.now()
-		for i, change := range changes {
-			err := s.stage(change, now)
-			if err == nil {
-				if refused := s.vet(); refused != nil {
-					err = refused.Err
+	for next := 0; next < len(changes); {
+		first := next
+		failed := s.change(func() {
+			for now, began := s.now(), time.Now(); next < len(changes) && (next == first || time.Since(began) < longestTurn); next++ {
+				if err := from.applyOne(changes[next], next, now); err != nil {
+					refuse(next, &ChangeError{next, err})
 				}
 			}
-			if err = s.finish(err, 1, cause{from.origin, i}); err != nil {
-				refuse(i, &ChangeError{i, err})
+		})
+		if failed != nil {
+			for i := first; i < len(changes); i++ {
+				refuse(i, failed)
 			}
-		}
-	})
-	if failed != nil {
-		for i := range changes {
-			refuse(i, failed)
+			break
 		}
 	}
 	return errs
+}
+
+func (from Sender) applyOne(change flow.Change, index int, now time.Duration) error {
+	s := from.to
+	err := s.stage(change, now)
+	if err == nil {
+		if refused := s.vet(); refused != nil {
+			err = refused.Err
+		}
+	}
+	return s.finish(err, 1, cause{from.origin, index})
 }
 
 // ApplySeq is like Switch.ApplySeq.

@@ -39,6 +39,9 @@ const (
 	// maxBatchTime is how long a finished transaction may wait for others to
 	// start and share its publish.
 	maxBatchTime = time.Millisecond
+	// longestTurn is how long a run of separate transactions may keep other
+	// requests, timeouts and failovers waiting.
+	longestTurn = 50 * time.Millisecond
 	// timersPerStep bounds how long timeouts keep requests waiting.
 	timersPerStep = 4096
 	// Memory goes back to the system after a burst: a run of ticks with at
