@@ -70,16 +70,22 @@ func (t *Tables) parse(config *dataplane.Config) (options ctrl.Options, settings
 		}
 		return err
 	}
-	miss := func(table uint8, value string) error {
+	misses, err := ParseOnMiss(t.OnMiss)
+	err = errors.Join(perTable("--table-size", t.Sizes, size), perTable("--evict", t.Evict, evict), err)
+	return options, append(settings, misses...), err
+}
+
+// ParseOnMiss returns the changes that the values of --on-miss ask for.
+func ParseOnMiss(texts []string) (settings []flow.Change, _ error) {
+	err := perTable("--on-miss", texts, func(table uint8, value string) error {
 		policy := slices.Index([]string{flow.MissDrop: "drop", flow.MissController: "controller", flow.MissContinue: "continue"}, value)
 		if policy < 0 {
 			return errors.New("give drop, controller or continue")
 		}
 		settings = append(settings, &flow.SetTable{Table: table, Miss: new(flow.MissPolicy(policy))})
 		return nil
-	}
-	err = errors.Join(perTable("--table-size", t.Sizes, size), perTable("--evict", t.Evict, evict), perTable("--on-miss", t.OnMiss, miss))
-	return options, settings, err
+	})
+	return settings, err
 }
 
 // setUpTables puts the flags' settings in force before rule files load, and

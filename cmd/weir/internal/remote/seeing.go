@@ -30,7 +30,7 @@ func (s *Session) Trace() error {
 // TraceOffline is Trace for a file of rules.
 func TraceOffline(o *trace.Offline, args []string, json bool, in io.Reader, out io.Writer) error {
 	if len(args) > 0 && IsTarget(args[0]) {
-		return fmt.Errorf("give either %s or --flows, not both", args[0])
+		return fmt.Errorf("give either %s or --flows, not both; the same goes for --services", args[0])
 	}
 	s := &Session{args: args, json: json, out: bufio.NewWriter(out)}
 	return cmp.Or(s.printTrace(o.Trace(s.text(), in)), s.out.Flush())

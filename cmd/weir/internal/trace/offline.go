@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"maps"
 	"os"
 	"slices"
@@ -11,6 +12,8 @@ import (
 	"weir/ctrl"
 	"weir/ctrl/flowtext"
 	"weir/ctrl/inspect"
+	"weir/ctrl/layout"
+	"weir/ctrl/services"
 	"weir/dataplane"
 	"weir/dataplane/flow"
 	"weir/dataplane/port"
@@ -19,7 +22,10 @@ import (
 // Offline describes a switch that exists only to trace. It opens no interface
 // and no capture file, and starts no worker, so it needs no privileges.
 type Offline struct {
-	Flows     string   // a file, or "-"
+	Flows     string // a file, or "-"
+	Services  string // a file
+	Layout    string // a name or a file
+	Settings  []flow.Change
 	Ports     []string // as weir run takes them; none means those that the rules and the packet name
 	MaxLoops  int
 	GotoLoops bool
@@ -48,10 +54,10 @@ func (o *Offline) Trace(text string, stdin io.Reader) (_ *inspect.Trace, err err
 	if err != nil {
 		return nil, err
 	}
-	named, err := o.load(sw, ports, stdin)
-	if err != nil {
+	if err := o.load(sw, ports, stdin); err != nil {
 		return nil, err
 	}
+	named := namedPorts(sw)
 	if named.add(in.InPort); len(o.Ports) == 0 {
 		if err := named.open(sw); err != nil {
 			return nil, err
@@ -76,20 +82,60 @@ func (o *Offline) config() (c dataplane.Config, names []string, err error) {
 	return c, names, nil
 }
 
-func (o *Offline) load(sw *ctrl.Switch, ports []flow.Port, file io.Reader) (portSet, error) {
+func (o *Offline) load(sw *ctrl.Switch, ports []flow.Port, stdin io.Reader) error {
+	if o.Flows == "" && o.Services == "" {
+		return errors.New("--flows and --services need a file's name")
+	}
+	settings := slices.Clone(o.Settings)
+	if o.Layout != "" {
+		l, err := layout.Load(o.Layout)
+		if err != nil {
+			return fmt.Errorf("--layout: %w", err)
+		}
+		settings = append(settings, &flow.SetLayout{Layout: l})
+	}
+	if err := sw.Apply(settings...); err != nil {
+		return err
+	}
+	if err := o.loadFlows(sw, ports, stdin); err != nil || o.Services == "" {
+		return err
+	}
+	if len(o.Ports) == 0 {
+		ports = nil // any number will do
+	}
+	p, err := services.Compile(o.Services, sw.Layout(), ports)
+	if err != nil {
+		return err
+	}
+	return install(sw, p.Changes(), p.Locate)
+}
+
+func (o *Offline) loadFlows(sw *ctrl.Switch, ports []flow.Port, file io.Reader) error {
+	if o.Flows == "" {
+		return nil
+	}
 	if o.Flows != "-" {
 		opened, err := os.Open(o.Flows)
 		if err != nil {
-			return nil, fmt.Errorf("--flows: %w", err)
+			return fmt.Errorf("--flows: %w", err)
 		}
 		defer opened.Close()
 		file = opened
 	}
-	reader, named := flowtext.NewReader(file, o.Flows, flowtext.WithPorts(ports)), portSet{}
-	err := sw.ApplySeq(reader.Changes())
+	reader := flowtext.NewReader(file, o.Flows, flowtext.WithPorts(ports))
+	return install(sw, reader.Changes(), reader.Locate)
+}
+
+func install(sw *ctrl.Switch, changes iter.Seq2[flow.Change, error], locate func(int, error) error) error {
+	err := sw.ApplySeq(changes)
 	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok {
-		return nil, reader.Locate(refused.Index, refused.Err)
+		return locate(refused.Index, refused.Err)
 	}
+	return err
+}
+
+func namedPorts(sw *ctrl.Switch) portSet {
+	named := portSet{}
 	for r := range sw.Rules(flow.Filter{Table: flow.AllTables}) {
 		if t := r.Match.Get(flow.InPort); t.IsExact() {
 			named.add(uint32(t.Value.Lo))
@@ -103,7 +149,7 @@ func (o *Offline) load(sw *ctrl.Switch, ports []flow.Port, file io.Reader) (port
 			named.addOutputs(b.Actions)
 		}
 	}
-	return named, err
+	return named
 }
 
 type portSet map[uint32]bool
