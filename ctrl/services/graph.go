@@ -14,6 +14,7 @@ type node struct {
 	step  *step.Step
 	id    uint64 // the metadata of packets that are at it
 	rules []rule
+	total bool // its rules match all that is sent to it, so a drop for the rest would be dead
 
 	placed bool
 	table  int
@@ -52,7 +53,7 @@ func (n *node) add(r rule, match ...flow.Term) {
 // multiplied in, and how many ranks they use.
 func (c *compiler) flatten(n *node, table int, within []flow.Term) (flat []rule, ranks int) {
 	rules := n.rules
-	if n != c.dispatch && !slices.ContainsFunc(rules, func(r rule) bool { return len(r.match) == 0 }) {
+	if n != c.dispatch && !n.total && !slices.ContainsFunc(rules, func(r rule) bool { return len(r.match) == 0 }) {
 		rules = append(slices.Clip(rules), rule{rank: -1})
 	}
 	least, span := slices.MinFunc(rules, func(a, b rule) int { return a.rank - b.rank }).rank, 1

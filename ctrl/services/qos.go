@@ -113,8 +113,11 @@ func (c *compiler) policer(key string, rate, burst yamlfile.Node) uint32 {
 // those of each family what then says.
 func (c *compiler) qosNode(p *port, then [2]rule) *node {
 	n, _ := c.node(step.QoS, fmt.Sprint("port ", p.number))
+	n.total = true // only IP is sent to it, or the caller adds a rule for the rest
+	classes := append(slices.Clip(p.qos), class{{}})
+	last := slices.IndexFunc(classes, func(rules class) bool { return len(rules) > 0 && len(rules[0].match) == 0 })
 	for f, family := range families {
-		for i, class := range append(slices.Clip(p.qos), class{{}}) {
+		for i, class := range classes[:last+1] { // later ones would never fire
 			for j := 0; j < len(class) && c.spend(1); j++ {
 				r := then[f]
 				r.rank, r.meter, r.actions = len(p.qos)+1-i, class[j].meter, slices.Concat(class[j].actions, r.actions)
