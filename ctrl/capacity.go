@@ -61,7 +61,9 @@ func (s *Switch) makeRoom(r *flow.Rule) error {
 	}
 	s.pressure[r.Table].refusals.Add(1)
 	why := ""
-	if s.capacities[r.Table].Evict {
+	if s.restoring {
+		why = ", which is less than was saved; a restore evicts nothing, so raise the limit"
+	} else if s.capacities[r.Table].Evict {
 		why = ", and none that can be evicted ranks below the new one"
 	}
 	return flow.Errorf(flow.TableFull, "table %d is full: its limit is %d rules%s", r.Table, s.sizes[r.Table], why)

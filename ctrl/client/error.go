@@ -18,7 +18,7 @@ var explanations = map[flow.Code]string{
 	flow.BadNextTable:        "goto_table must name a later table that the switch has",
 	flow.TableFull:           "the table is full, or the disk with the switch's state",
 	flow.NotSaved:            "the switch could not make or save the change; see its log",
-	flow.Overlap:             "the rule has check_overlap and overlaps another of its priority",
+	flow.Overlap:             "the rule has check_overlap and overlaps another of its priority, or the switch has --check reject and finds it shadowed",
 	flow.GroupExists:         "the group exists already; modify it instead",
 	flow.UnknownGroup:        "the group does not exist",
 	flow.GroupLoop:           "the group would lead back to itself",
