@@ -41,11 +41,11 @@ func Read(path string, limit int) (Node, error) {
 		return Node{}, err
 	}
 	defer f.Close()
-	return Parse(path, f, limit)
+	return readFrom(path, f, limit)
 }
 
-// Parse is Read for any source, which errors call by name.
-func Parse(name string, r io.Reader, limit int) (Node, error) {
+// readFrom is Read for any source, which errors call by name.
+func readFrom(name string, r io.Reader, limit int) (Node, error) {
 	limited := &io.LimitedReader{R: r, N: int64(limit) + 1}
 	text, err := io.ReadAll(typed.Decoded(limited))
 	switch {

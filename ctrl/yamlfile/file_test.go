@@ -10,7 +10,7 @@ import (
 
 // read walks a small schema and prints what it found.
 func read(text string) (string, error) {
-	root, err := Parse("dir/f.yaml", strings.NewReader(text), 4096)
+	root, err := readFrom("dir/f.yaml", strings.NewReader(text), 4096)
 	if err != nil {
 		return "", err
 	}
