@@ -52,12 +52,12 @@ func TestMistakesNameLineAndKey(t *testing.T) {
 		"chains:\n- {from: 1, through: [2], to: 3}":                                    ":2: through: each appliance is a pair",
 		router + "bridge: {ports: 1}":                                                  ":2: interfaces: port 1 is already in the bridge",
 		router + "  routes:\n  - {to: 1.0.0.0/8, via: 10.0.0.3}":                       ":4: via: 10.0.0.3 is not among the neighbors",
-		router + "  routes:\n  - {to: 1.0.0.0/8}":                                      ":4: via: 1 to 1024 next hops are needed",
+		router + "  routes:\n  - {to: 1.0.0.0/8}":                                      ":4: via: 1 to 1023 next hops are needed",
 		router + "  routes:\n  - {to: 10.0.0.1, via: drop}":                            ":4: to: 10.0.0.1 is the router's own address",
 		router + "  routes:\n    via: drop\n    to:\n    - 1.0.0.0/8\n    - 1.0.0.0/8": ":7: to: 1.0.0.0/8 has a route already",
 		router + "  routes: {file: /no/such}":                                          ":3: file: open /no/such",
 		router + "  labels:\n    16: {via: 10.0.0.2}":                                  ":4: 16: a label needs either swap or pop",
-		router + "  labels:\n    16: {pop: mpls}":                                      ":4: via: 1 to 1024 next hops",
+		router + "  labels:\n    16: {pop: mpls}":                                      ":4: via: 1 to 1023 next hops",
 		wire + "qos:\n- {police: 10mbps}":                                              `:3: police: "10mbps" is not a rate`,
 		wire + "qos:\n- {mark: 64}":                                                    `:3: mark: "64" is not a whole number from 0 to 63`,
 		wire + "qos:\n- {ports: 3, mark: 1}":                                           ":3: ports: port 3 has no service",
@@ -113,7 +113,7 @@ func TestRouteFiles(t *testing.T) {
 		}
 	}
 	for lines, want := range map[string]string{
-		plain + "2.0.0.0/33 drop": `:5: "2.0.0.0/33" is not an IP address`, plain + "2.0.0.0/8": ":5: 1 to 1024 next hops",
+		plain + "2.0.0.0/33 drop": `:5: "2.0.0.0/33" is not an IP address`, plain + "2.0.0.0/8": ":5: 1 to 1023 next hops",
 		plain + strings.Repeat(" ", 70000): ":5: the line is over the limit",
 	} {
 		if _, err := from(lines); err == nil || !strings.Contains(err.Error(), want) {

@@ -12,7 +12,8 @@ import (
 
 const (
 	maxVRFs   = 4096
-	maxLabels = 8 // pushed at once
+	maxLabels = 8    // pushed at once
+	maxHops   = 1023 // buckets of 64 bytes that fit a group
 )
 
 // vrf is one router. Its number is the metadata of its routes.
@@ -128,8 +129,8 @@ func (c *compiler) guard(p *port, kind string, next *node) *node {
 // sendVia returns the actions that send to one neighbour, or share flows among
 // the live ones of several.
 func (c *compiler) sendVia(v *vrf, hops []string) ([]flow.Action, error) {
-	if len(hops) == 0 || len(hops) > flow.MaxBuckets {
-		return nil, fmt.Errorf("1 to %d next hops are needed", flow.MaxBuckets)
+	if len(hops) == 0 || len(hops) > maxHops {
+		return nil, fmt.Errorf("1 to %d next hops are needed", maxHops)
 	}
 	var all []neighbour
 	for _, text := range hops {
