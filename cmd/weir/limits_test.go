@@ -24,6 +24,8 @@ func TestArgumentsPastALimitAreRefused(t *testing.T) {
 	ports, rules, huge := file(numbered(257, "dl_vlan=%d,actions=output:%d")), file("actions=1"), file(strings.Repeat("#\n", 2<<20+1))
 	network := func(switches string) string { return "check --network " + file("switches:\n"+switches) }
 	source := ": {flows: " + rules + "}"
+	// Each switch of a row doubles the copies.
+	doubling := numbered(14, "  s%[1]d: {flows: "+file("actions=3,4")+"}") + "links:\n" + numbered(13, "- [s%[1]d:3, s%[2]d:1]\n- [s%[1]d:4, s%[2]d:2]")
 	pcap := labtest.File(t, labtest.Pcap([][]byte{labtest.Frame(0, 0, 60)}))
 	const run = "run --port null "
 	for line, want := range map[string]string{
@@ -37,6 +39,7 @@ func TestArgumentsPastALimitAreRefused(t *testing.T) {
 		run + "--layout " + huge:                                                    "limit of 1048576 bytes",
 		"show unix:" + strings.Repeat("s", 108):                                     "1 to 107 bytes",
 		"design " + huge:                                                            "limit of 1048576 bytes",
+		network(doubling) + " --merge":                                              "over 4096 links",
 		"doctor --workers 65":                                                       "1 to 64",
 		"trace udp --flows " + ports:                                                "at most 255",
 		"bench --pcap " + pcap + " --flows " + ports:                                "limit of 256",
