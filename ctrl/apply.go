@@ -40,10 +40,18 @@ func (s *Switch) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
 type Sender struct {
 	to     *Switch
 	origin any
+	stop   <-chan struct{}
 }
 
 // From returns a Sender whose RuleEvents carry origin.
-func (s *Switch) From(origin any) Sender { return Sender{s, origin} }
+func (s *Switch) From(origin any) Sender { return Sender{to: s, origin: origin} }
+
+// Until returns a Sender whose ApplyEach gives up between turns once stop is
+// closed. The changes that are left fail with ErrClosed.
+func (from Sender) Until(stop <-chan struct{}) Sender {
+	from.stop = stop
+	return from
+}
 
 // Apply is like Switch.Apply.
 func (from Sender) Apply(changes ...flow.Change) error {
@@ -74,6 +82,13 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 				}
 			}
 		})
+		select {
+		case <-from.stop:
+			if failed == nil {
+				first, failed = next, ErrClosed
+			}
+		default:
+		}
 		if failed != nil {
 			for i := first; i < len(changes); i++ {
 				refuse(i, failed)

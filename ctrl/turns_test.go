@@ -1,6 +1,7 @@
 package ctrl
 
 import (
+	"errors"
 	"iter"
 	"slices"
 	"testing"
@@ -30,5 +31,15 @@ func TestSlowChangesTakeTurnsWithOtherWork(t *testing.T) {
 	}
 	if len(errs) != 4 || codeOf(errs[2]) != flow.UnknownGroup || errs[0] != nil || errs[1] != nil || errs[3] != nil {
 		t.Errorf("got %v, want only the third refused", errs)
+	}
+}
+
+func TestSlowChangesEndWithTheirSender(t *testing.T) {
+	r, stop := newRig(t, Options{}), make(chan struct{})
+	r.SetScreen(new(slowScreen))
+	close(stop)
+	errs := r.From(nil).Until(stop).ApplyEach([]flow.Change{toHost(1), toHost(2)})
+	if len(errs) != 2 || errs[0] != nil || !errors.Is(errs[1], ErrClosed) || r.Totals().Rules != 1 {
+		t.Errorf("got %v and %d rules, want the first change alone", errs, r.Totals().Rules)
 	}
 }

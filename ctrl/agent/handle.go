@@ -191,7 +191,7 @@ func (p *peer) flush() {
 		return
 	}
 	from := &origin{p, func(i int) uint32 { return openflow.HeaderOf(b.requests[i]).XID }}
-	errs := p.agent.sw.From(from).ApplyEach(b.changes)
+	errs := p.agent.sw.From(from).Until(p.agent.ctx.Done()).ApplyEach(b.changes)
 	for i, raw := range b.requests {
 		if errs != nil && errs[i] != nil {
 			p.refuse(raw, errs[i])
