@@ -38,7 +38,7 @@ func TestLargeServicesAreRefused(t *testing.T) {
 	expectRefusal(t, file(t, "vrfs:\n"+numbered(4097, "  v%d: {interfaces: {%[1]d: {mac: '02:00:00:00:00:01', addresses: 10.0.0.1/24}}}\n")), "limit of 4096 VRFs")
 
 	router := routedPort + numbered(flow.MaxBuckets+1, "        1::%d: '0200.0000.%04[1]d'\n")
-	expectRefusal(t, file(t, router+"  routes: {to: '2::/16', via: ["+numbered(flow.MaxBuckets+1, "'1::%d',")+"]}"), "1 to 1024 next hops")
+	expectRefusal(t, file(t, router+"  routes: {to: '2::/16', via: ["+numbered(flow.MaxBuckets+1, "'1::%d',")+"]}"), "1 to 1023 next hops")
 	var pairs strings.Builder // each pair of next hops needs a group
 	for i := range flow.MaxGroups + 1 {
 		fmt.Fprintf(&pairs, "2:%x:%x::/48 1::%d 1::%d\n", i/256, i%256, 1+i/256, 500+i%256)
