@@ -38,7 +38,7 @@ func TestControllerSetsALayoutInParts(t *testing.T) {
 		broken := part(true, first)
 		broken[17] = 4 // the table's length
 		c.write(slices.Concat(broken, part(false, last)))
-		expect[*of.Error](c, 77)
+		_ = expect[*of.Error](c, 77)
 		c.expectError(77, flow.BadLayoutArgument)
 		c.write(slices.Concat(part(true, first), part(false, last)))
 		if reply := expect[*of.MultipartReply](c, 77); len(reply.Entries) != 2 ||
