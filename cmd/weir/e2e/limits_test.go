@@ -14,17 +14,18 @@ func TestSeeingIsLimited(t *testing.T) {
 	c.refuses("outside 100ms to 30s", "top", "--interval", "31s")
 	c.refuses("outside 0 to 1000", "top", "--rules", "1001")
 
-	c.run("flows", "add", "udp,actions="+strings.Repeat("output:2,", inspect.MaxTracedFrames+1))
+	const withFrames, longestText = 256, 2000
+	c.run("flows", "add", "udp,actions="+strings.Repeat("output:2,", withFrames+1))
 	var traced inspect.Trace
 	c.decode(&traced, "trace", "udp")
-	if text := traced.Steps[0].Text; len(text) != inspect.MaxRuleText || !strings.HasSuffix(text, "...") {
+	if text := traced.Steps[0].Text; len(text) != longestText || !strings.HasSuffix(text, "...") {
 		t.Errorf("a long rule is shown in %d bytes", len(text))
 	}
-	if len(traced.Outputs) != inspect.MaxTracedFrames+1 {
+	if len(traced.Outputs) != withFrames+1 {
 		t.Fatalf("%d outputs", len(traced.Outputs))
 	}
 	for i, out := range traced.Outputs {
-		if (out.Frame != "") != (i < inspect.MaxTracedFrames) {
+		if (out.Frame != "") != (i < withFrames) {
 			t.Errorf("output %d has the frame %q", i, out.Frame)
 		}
 	}
