@@ -18,7 +18,7 @@ import (
 // Limits on what one answer holds.
 const (
 	MaxSampledRules = 1000
-	MaxRuleText     = 2000 // bytes; a longer rule is cut, and ends in "..."
+	maxRuleText     = 2000 // bytes; a longer rule is cut, and ends in "..."
 )
 
 // Sample is a switch's counters at one moment.
@@ -90,8 +90,8 @@ func newPort(p *dataplane.PortStats) Port {
 
 func ruleText(r *flow.Rule) string {
 	text := flowtext.FormatRule(r)
-	if len(text) > MaxRuleText {
-		return strings.Clone(text[:MaxRuleText-len("...")]) + "..."
+	if len(text) > maxRuleText {
+		return strings.Clone(text[:maxRuleText-len("...")]) + "..."
 	}
 	return text
 }

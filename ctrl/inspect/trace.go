@@ -12,8 +12,8 @@ import (
 	"weir/dataplane/flow"
 )
 
-// MaxTracedFrames is how many of a trace's outputs come with their bytes.
-const MaxTracedFrames = 256
+// maxTracedFrames is how many of a trace's outputs come with their bytes.
+const maxTracedFrames = 256
 
 // Trace is what happens to one packet.
 type Trace struct {
@@ -90,7 +90,7 @@ func NewTrace(sw *ctrl.Switch, in *flow.Arrival) (*Trace, error) {
 
 func (t *Trace) addOutput(s *flow.Step) {
 	out := Output{Port: flowtext.FormatPort(s.Port), Packet: packetText(s.After, false), Length: len(s.Frame)}
-	if len(t.Outputs) < MaxTracedFrames {
+	if len(t.Outputs) < maxTracedFrames {
 		out.Frame = hex.EncodeToString(s.Frame)
 	}
 	t.Outputs = append(t.Outputs, out)
