@@ -9,16 +9,18 @@ import (
 
 // BenchmarkFurtherPass takes a batch through nine lookups, joined by gotos or
 // by loops. Each rule that jumps also rewrites a field that the next one matches.
+// Every table has all nine rules, so that only the jump differs.
 func BenchmarkFurtherPass(b *testing.B) {
 	const jumps = 8
 	for name, kind := range map[string]flow.JumpKind{"goto": flow.Goto, "loop": flow.Loop} {
 		b.Run(name, func(b *testing.B) {
 			r, data := newRig(b, Config{}), new(udp(flow.Set(flow.EthDst, 0))).Bytes()
-			for i := range uint8(jumps + 1) {
-				rule := flow.Rule{Match: flow.Match{flow.Exact(flow.EthDst, uint64(i))}}
+			for n := range uint8((jumps + 1) * (jumps + 1)) {
+				table, i := n/(jumps+1), n%(jumps+1)
+				rule := flow.Rule{Table: table, Match: flow.Match{flow.Exact(flow.EthDst, uint64(i))}}
 				rule.Apply, rule.Next = list(flow.Set(flow.EthDst, uint64(i+1))), flow.Jump{Kind: kind}
 				if kind == flow.Goto {
-					rule.Table, rule.Next.Table = i, i+1
+					rule.Next.Table = table + 1
 				}
 				if i == jumps {
 					rule.Instructions = flow.Instructions{Apply: list(flow.OutputTo(2))}

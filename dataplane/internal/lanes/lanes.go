@@ -31,6 +31,19 @@ func Alike(column *lookup.Column, set uint64) (same uint64, value uint32) {
 	return Equal(column, value) & set, value
 }
 
+// Increment adds one to the set's lanes that are below limit, and returns the others.
+func Increment(column *lookup.Column, set uint64, limit uint32) (atLimit uint64) {
+	for set != 0 {
+		same, value := Alike(column, set)
+		if set &^= same; value < limit {
+			Fill(column, same, 0, value+1)
+		} else {
+			atLimit |= same
+		}
+	}
+	return atLimit
+}
+
 func equalGo(column *lookup.Column, value uint32) (set uint64) {
 	for lane, have := range column {
 		set |= (uint64(have^value) - 1) >> 63 << lane

@@ -79,15 +79,8 @@ func (l *level) fork(set uint64) (below *level, copied uint64) {
 
 // charge counts one unit of work, drops the lanes that have used up theirs, and returns the rest.
 func (l *level) charge(set uint64) uint64 {
-	e, spent := l.engine, uint64(0)
-	e.worked = true
-	for rest := set; rest != 0; rest &= rest - 1 {
-		if lane := lanes.First(rest); e.work[lane] < MaxWork {
-			e.work[lane]++
-		} else {
-			spent |= rest & -rest
-		}
-	}
+	l.engine.worked = true
+	spent := lanes.Increment(&l.engine.work, set, MaxWork)
 	l.drop(tally.WorkLimit, spent)
 	return set &^ spent
 }

@@ -93,14 +93,7 @@ func (l *level) countRules(set uint64) {
 // nextPass starts another pass for the lanes that have had fewer than most. It
 // returns them, and those at the limit; any others have been dropped.
 func (l *level) nextPass(set uint64, most uint8) (again, atLimit uint64) {
-	passes := &l.Keys[packet.ColPass]
-	for rest := set; rest != 0; rest &= rest - 1 {
-		if lane := lanes.First(rest); passes[lane] < uint32(most) {
-			passes[lane]++
-		} else {
-			atLimit |= rest & -rest
-		}
-	}
+	atLimit = lanes.Increment(&l.Keys[packet.ColPass], set, uint32(most))
 	again, l.stateChanged = l.charge(set&^atLimit), true
 	l.engine.Loops.Add(lanes.Count(again))
 	l.engine.LoopLimits.Add(lanes.Count(atLimit))
