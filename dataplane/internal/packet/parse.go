@@ -1,6 +1,8 @@
 package packet
 
 import (
+	"unsafe"
+
 	"weir/dataplane/flow"
 	"weir/dataplane/internal/lanes"
 )
@@ -44,7 +46,7 @@ func (b *Batch) parse(set uint64) {
 	if b.columns&macColumns != 0 {
 		b.parseMACs(set)
 	}
-	for set = b.parsePlainIPv4(set); set != 0; set &= set - 1 {
+	for set = b.parseTaggedIPv4(b.parsePlainIPv4(set)); set != 0; set &= set - 1 {
 		b.parseAny(lanes.First(set))
 	}
 }
@@ -57,26 +59,46 @@ func (b *Batch) parseMACs(set uint64) {
 	}
 }
 
-// parsePlainIPv4 parses whole, untagged IPv4 packets without options, with no
-// branch on the protocol, and returns the other lanes.
+// parsePlainIPv4 parses whole, untagged IPv4 packets without options, and returns the other lanes.
 func (b *Batch) parsePlainIPv4(set uint64) (others uint64) {
+	others = b.parseIPv4After(0, set)
+	lanes.Fill(&b.Keys[colVLAN], set&^others, 0, 0)
+	return others
+}
+
+// parseTaggedIPv4 is parsePlainIPv4 for frames with one VLAN tag.
+func (b *Batch) parseTaggedIPv4(set uint64) (others uint64) {
+	for base, rest := b.Pool.Base(), set; rest != 0; rest &= rest - 1 {
+		lane := lanes.First(rest)
+		tag := be.Uint32(headOf(base, b.Frames[lane])[typeAt:])
+		if b.Keys[colVLAN][lane] = tag&0xffff | flow.VLANPresent; !isTag(uint16(tag >> 16)) {
+			others |= rest & -rest
+		}
+	}
+	return others | b.parseIPv4After(tagSize, set&^others)
+}
+
+// parseIPv4After parses the usual IPv4 packet behind so many bytes of tags, with
+// no branch on the protocol, and returns the lanes that hold something else.
+func (b *Batch) parseIPv4After(tags uint32, set uint64) (others uint64) {
 	const l3, l4 = ethernetSize, ethernetSize + ipv4Size
-	for base := b.Pool.Base(); set != 0; set &= set - 1 {
+	found := layers{l3: l3 + uint16(tags), l4: l4 + uint16(tags), network: isIPv4}
+	for base := unsafe.Add(b.Pool.Base(), tags); set != 0; set &= set - 1 {
 		lane := lanes.First(set)
 		f := b.Frames[lane]
 		h := headOf(base, f)
 		start, length, proto := be.Uint32(h[typeAt:]), uint32(be.Uint16(h[l3+2:])), h[l3+9]
 		t := &transports[proto]
 		if start>>8 != flow.EtherIPv4<<8|0x45 || be.Uint16(h[l3+6:])&(moreFragments|fragmentOffset) != 0 ||
-			length+l3 > f.Len || length < ipv4Size+t.size {
+			length+l3+tags > f.Len || length < ipv4Size+t.size {
 			others |= set & -set
 			continue
 		}
-		b.Keys[colVLAN][lane] = 0
 		b.Keys[colType][lane] = flow.EtherIPv4<<16 | start&0xff<<8 | uint32(proto)
 		b.Keys[colSrc][lane], b.Keys[colDst][lane] = be.Uint32(h[l3+12:]), be.Uint32(h[l3+16:])
 		b.Keys[colPorts][lane] = be.Uint32(h[l4:]) & t.fields
-		b.layers[lane] = layers{l3: l3, l4: l4, network: isIPv4, proto: proto}
+		b.layers[lane] = found
+		b.layers[lane].proto = proto
 	}
 	return others
 }

@@ -131,32 +131,39 @@ func TestFieldsAgreeWithGopacket(t *testing.T) {
 	}
 }
 
-func TestPlainIPv4PathAgreesWithTheGeneralOne(t *testing.T) {
-	r, b, plain := seeded(), newBatch(t, 2), 0
-	for range 30000 {
-		f := packettest.UDP()
-		f.Payload = f.Payload[:r.IntN(16)]
-		data := f.Bytes()
-		data[23] = packettest.Pick[uint8](r, 1, 6, 17, 58, 132, 99)
-		for range r.IntN(4) {
-			data[12+r.IntN(28)] = uint8(r.IntN(packettest.Pick(r, 48, 256)))
-		}
-		data = data[:len(data)-packettest.Pick(r, 0, 0, 0, 1)]
-		b.load(0, data)
-		b.load(1, data)
-		if b.parsePlainIPv4(1) != 0 {
-			continue
-		}
-		plain++
-		b.parseAny(1)
-		for c := colVLAN; c <= colPorts; c++ {
-			if b.Keys[c][0] != b.Keys[c][1] || b.FlowHash(0, 1) != b.FlowHash(1, 1) {
-				t.Fatalf("column %d is %x or %x, or the hashes differ, in %x", c, b.Keys[c][0], b.Keys[c][1], data)
+func TestQuickIPv4PathsAgreeWithTheGeneralOne(t *testing.T) {
+	b := newBatch(t, 2)
+	for name, quick := range map[string]func(uint64) uint64{"plain": b.parsePlainIPv4, "tagged": b.parseTaggedIPv4} {
+		r, taken := seeded(), 0
+		for range 60000 {
+			f := packettest.UDP()
+			f.Payload = f.Payload[:r.IntN(16)]
+			data := f.Bytes()
+			data[23] = packettest.Pick[uint8](r, 1, 6, 17, 58, 132, 99)
+			for range packettest.Pick(r, 0, 0, 1, 1, 2) {
+				tag := be.AppendUint16(nil, packettest.Pick[uint16](r, flow.EtherVLAN, flow.EtherQinQ))
+				data = slices.Insert(data, typeAt, be.AppendUint16(tag, uint16(r.Uint32()))...)
+			}
+			for range r.IntN(4) {
+				data[12+r.IntN(28)] = uint8(r.IntN(packettest.Pick(r, 48, 256)))
+			}
+			data = data[:len(data)-packettest.Pick(r, 0, 0, 0, 1, tagSize)]
+			b.load(0, data)
+			b.load(1, data)
+			if quick(1) != 0 {
+				continue
+			}
+			taken++
+			b.parseAny(1)
+			for c := colVLAN; c <= colPorts; c++ {
+				if b.Keys[c][0] != b.Keys[c][1] || b.FlowHash(0, 1) != b.FlowHash(1, 1) || b.layers[0].l3 != b.layers[1].l3 {
+					t.Fatalf("%s: column %d is %x or %x, or the hashes or offsets differ, in %x", name, c, b.Keys[c][0], b.Keys[c][1], data)
+				}
 			}
 		}
-	}
-	if plain < 5000 {
-		t.Errorf("only %d frames took the plain path", plain)
+		if taken < 3000 {
+			t.Errorf("only %d frames took the %s path", taken, name)
+		}
 	}
 }
 

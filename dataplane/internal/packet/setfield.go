@@ -43,6 +43,10 @@ func (b *Batch) SetField(set uint64, f flow.Field, values Operands) {
 		b.setMAC(set, 0, values)
 	case flow.EthSrc:
 		b.setMAC(set, 6, values)
+	case flow.VLANVID:
+		b.setTag(set, 0x0fff, 0, values)
+	case flow.VLANPCP:
+		b.setTag(set, 0xe000, 13, values)
 	default:
 		b.locate(set)
 		for rest := set; rest != 0; rest &= rest - 1 {
@@ -76,6 +80,17 @@ func (b *Batch) setMAC(set uint64, at int, values Operands) {
 	}
 }
 
+// setTag writes the bits of mask in the outer VLAN tag.
+func (b *Batch) setTag(set uint64, mask uint16, shift uint, values Operands) {
+	for base := b.Pool.Base(); set != 0; set &= set - 1 {
+		lane := lanes.First(set)
+		f, value := b.Frames[lane], be.Uint16((*[8]byte)(values.At(lane))[6:])
+		if h := headOf(base, f); f.Len >= ethernetSize+tagSize && isTag(be.Uint16(h[typeAt:])) {
+			putBits16(h[ethernetSize:], mask, value<<(shift%16)&mask)
+		}
+	}
+}
+
 func hasTag(data []byte) bool {
 	return len(data) >= ethernetSize+tagSize && isTag(be.Uint16(data[typeAt:]))
 }
@@ -87,10 +102,6 @@ func setField(l *layers, data []byte, f flow.Field, v flow.Value) {
 	switch {
 	case f == flow.EthType:
 		be.PutUint16(data[l.l3-2:], uint16(n))
-	case f == flow.VLANVID && hasTag(data):
-		putBits16(data[ethernetSize:], 0x0fff, uint16(n)&0x0fff)
-	case f == flow.VLANPCP && hasTag(data):
-		putBits16(data[ethernetSize:], 0xe000, uint16(n)<<13)
 	case l.network == isIPv4:
 		setIPv4Field(l, data, f, v)
 	case l.network == isIPv6:
