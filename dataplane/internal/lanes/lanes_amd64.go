@@ -20,21 +20,42 @@ func Equal(column *lookup.Column, value uint32) uint64 {
 
 // Fill ors value into the set's lanes, after clearing all but the bits of keep.
 func Fill(column *lookup.Column, set uint64, keep, value uint32) {
-	if hasAVX512 {
+	switch {
+	case hasAVX512:
 		fill512(column, set, keep, value)
-	} else {
+	case hasAVX2:
+		fill256(column, set, keep, value)
+	default:
 		fillGo(column, set, keep, value)
 	}
 }
 
 // Pack writes the set's frames to the start of into, in order. It may overwrite the rest.
 func Pack(into, frames *Frames, set uint64) {
-	if hasAVX512 {
+	switch {
+	case hasAVX512:
 		pack512(into, frames, set)
-	} else {
+	case hasAVX2:
+		pack256(into, frames, set)
+	default:
 		packGo(into, frames, set)
 	}
 }
+
+// packOrders holds, for each set of four frames, the words that pack256 moves to the front.
+var packOrders = func() (orders [16][8]uint32) {
+	for set := range orders {
+		order := orders[set][:0]
+		for rest := uint64(set); rest != 0; rest &= rest - 1 {
+			word := 2 * uint32(First(rest))
+			order = append(order, word, word+1)
+		}
+	}
+	return orders
+}()
+
+//go:noescape
+func pack256(into, frames *Frames, set uint64)
 
 // CountEach adds each frame of a set, not empty, to the counter that its lane of index names.
 func CountEach(counters []tally.Traffic, index *lookup.Column, frames *Frames, set uint64) {
@@ -59,3 +80,6 @@ func equal256(column *lookup.Column, value uint32) uint64
 
 //go:noescape
 func fill512(column *lookup.Column, set uint64, keep, value uint32)
+
+//go:noescape
+func fill256(column *lookup.Column, set uint64, keep, value uint32)

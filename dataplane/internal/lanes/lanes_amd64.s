@@ -60,6 +60,69 @@ TEXT ·fill512(SB), NOSPLIT, $0-24
 	FILL(192)
 	RET
 
+// The shifts that bring each of eight lanes' bits to the sign.
+DATA toSign<>+0(SB)/8, $0x0000001e0000001f
+DATA toSign<>+8(SB)/8, $0x0000001c0000001d
+DATA toSign<>+16(SB)/8, $0x0000001a0000001b
+DATA toSign<>+24(SB)/8, $0x0000001800000019
+GLOBL toSign<>(SB), RODATA|NOPTR, $32
+
+#define FILL8(at, half) \
+	VPSLLVD   Y2, half, Y5;   \
+	VPSRLD    $8, half, half; \
+	VMOVDQU   at(SI), Y6;     \
+	VPAND     Y0, Y6, Y7;     \
+	VPOR      Y1, Y7, Y7;     \
+	VBLENDVPS Y5, Y7, Y6, Y6; \
+	VMOVDQU   Y6, at(SI)
+
+// func fill256(column *lookup.Column, set uint64, keep, value uint32)
+TEXT ·fill256(SB), NOSPLIT, $0-24
+	MOVQ         column+0(FP), SI
+	MOVL         keep+16(FP), AX
+	VMOVD        AX, X0
+	VPBROADCASTD X0, Y0
+	MOVL         value+20(FP), AX
+	VMOVD        AX, X1
+	VPBROADCASTD X1, Y1
+	VMOVDQU      toSign<>(SB), Y2
+	VMOVQ        set+8(FP), X4
+	VPBROADCASTD X4, Y3
+	VPSRLQ       $32, X4, X4
+	VPBROADCASTD X4, Y4
+	FILL8(0, Y3)
+	FILL8(32, Y3)
+	FILL8(64, Y3)
+	FILL8(96, Y3)
+	FILL8(128, Y4)
+	FILL8(160, Y4)
+	FILL8(192, Y4)
+	FILL8(224, Y4)
+	VZEROUPPER
+	RET
+
+// func pack256(into, frames *Frames, set uint64)
+TEXT ·pack256(SB), NOSPLIT, $0-24
+	MOVQ into+0(FP), DI
+	MOVQ frames+8(FP), SI
+	MOVQ set+16(FP), AX
+	LEAQ ·packOrders(SB), BX
+
+four:
+	MOVL    AX, DX
+	ANDL    $15, DX
+	POPCNTL DX, CX
+	SHLL    $5, DX
+	VMOVDQU (BX)(DX*1), Y0
+	VPERMD  (SI), Y0, Y0
+	VMOVDQU Y0, (DI)
+	LEAQ    (DI)(CX*8), DI
+	ADDQ    $32, SI
+	SHRQ    $4, AX
+	JNZ     four
+	VZEROUPPER
+	RET
+
 #define PACK(at) \
 	KMOVW       AX, K1;            \
 	VMOVDQU64   at(SI), Z16;       \

@@ -23,6 +23,11 @@ func TestAssemblyAgreesWithGo(t *testing.T) {
 		}
 		set, keep, want := random.Uint64(), random.Uint32(), column
 		fillGo(&want, set, keep, value)
+		if narrow := column; hasAVX2 {
+			if fill256(&narrow, set, keep, value); narrow != want {
+				t.Fatalf("fill256 gave %x, want %x", narrow, want)
+			}
+		}
 		if Fill(&column, set, keep, value); column != want {
 			t.Fatalf("Fill gave %x, want %x", column, want)
 		}
@@ -34,6 +39,11 @@ func TestAssemblyAgreesWithGo(t *testing.T) {
 		packGo(&wantPacked, &frames, set)
 		if Pack(&packed, &frames, set); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
 			t.Fatalf("Pack gave %x, want %x", packed, wantPacked)
+		}
+		if packed = (Frames{}); hasAVX2 {
+			if pack256(&packed, &frames, set); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
+				t.Fatalf("pack256 gave %x, want %x", packed, wantPacked)
+			}
 		}
 		var counts, wantCounts [8]tally.Traffic
 		countGo(wantCounts[:], &column, &frames, set)
