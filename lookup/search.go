@@ -13,6 +13,9 @@ func (p *planner) search() (best words, bestScore float64) {
 		c.findTop()
 	}
 	p.counts = make([]uint8, 8<<bits.Len(uint(rules)))
+	if only := p.classes[0]; len(p.classes) == 1 {
+		return only.mask, p.score(&only.mask, 0) // every other mask gives the same tuple
+	}
 	options := p.options()
 	for _, mask := range []words{largestOf(p.classes).mask, {}} {
 		p.work = (searchWork + searchWorkPerRule*rules) / 2

@@ -161,11 +161,14 @@ rules:
 		}
 		old := Result{rows[idRow*n+i], rows[(idRow+1)*n+i]}
 		if result == nil {
-			want = nil
-		} else {
-			want[idRow], want[idRow+1] = result.ID, result.Data
+			t.splice(h, ref, i, 1, nil)
+			return old, true
 		}
-		t.splice(h, ref, i, 1, want)
+		freshRef, fresh := t.newChain(n)
+		copy(fresh, rows)
+		fresh[idRow*n+i], fresh[(idRow+1)*n+i] = result.ID, result.Data
+		t.index.arena.Retire(ref, 4*t.chainWords(n))
+		t.index.replace(h, freshRef)
 		return old, true
 	}
 	return Result{}, false
