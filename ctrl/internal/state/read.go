@@ -207,11 +207,12 @@ func (c *Contents) Len() int { return int(c.live.keys) }
 // Rules visits the rules, reusing its argument, until visit returns an error.
 func (c *Contents) Rules(visit func(*SavedRule) error) error {
 	var r SavedRule
+	validated := func() error { return nil } // by checkValues
 	return c.records(func(n int, key Key, value []byte) error {
 		if c.current[n/64]>>(n%64)&1 == 0 {
 			return nil
 		}
-		if err := r.decode(key.ID, value); err != nil {
+		if err := r.decodeAnd(validated, key.ID, value); err != nil {
 			return err
 		}
 		return visit(&r)

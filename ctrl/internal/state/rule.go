@@ -37,7 +37,9 @@ func AppendRule(b []byte, r *flow.Rule, installed time.Time) []byte {
 	return appendActions(appendActions(b, r.Apply), r.Write)
 }
 
-func (r *SavedRule) decode(id uint64, value []byte) error {
+func (r *SavedRule) decode(id uint64, value []byte) error { return r.decodeAnd(r.Validate, id, value) }
+
+func (r *SavedRule) decodeAnd(validate func() error, id uint64, value []byte) error {
 	var m [17]uint64
 	d := &decoder{rest: value}
 	r.ID, r.Installed = id, d.time()
@@ -61,7 +63,7 @@ func (r *SavedRule) decode(id uint64, value []byte) error {
 		return slices.Clip(r.actions[first:])
 	}
 	r.Apply, r.Write = list(m[1]), list(m[14])
-	return d.end(r.Validate)
+	return d.end(validate)
 }
 
 func (d *decoder) match(m flow.Match, terms uint64) flow.Match {

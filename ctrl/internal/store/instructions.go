@@ -42,38 +42,46 @@ func encodeInstructions(b []byte, in *flow.Instructions) []byte {
 	return b
 }
 
-// decodeInstructions leaves the actions of both lists in *actions, which the
-// result refers to.
-func decodeInstructions(b []byte, actions *[]flow.Action) flow.Instructions {
-	has := b[0]
-	in := flow.Instructions{Clear: has&hasClear != 0, Next: flow.Jump{Kind: flow.JumpKind(b[1]), Table: b[2], Max: b[3]}}
-	b = b[4:]
-	next := func() uint64 {
-		n, size := binary.Uvarint(b)
-		b = b[size:]
-		return n
-	}
-	in.Meter, in.Metadata, in.MetadataMask = uint32(next()), next(), next()
-	applied, written := int(next()), int(next())
-	all := slices.Grow((*actions)[:0], applied+written+1) // never nil: an empty list is not an absent one
-	for range applied + written {
-		a := flow.Action{Type: flow.ActionType(next()), Arg: uint32(next())}
+// decodeInstructions leaves the actions of both lists in *actions, which in then refers to.
+func decodeInstructions(b []byte, in *flow.Instructions, actions *[]flow.Action) {
+	has, numbers := b[0], uvarints{b: b, at: 4}
+	in.Clear, in.Next = has&hasClear != 0, flow.Jump{Kind: flow.JumpKind(b[1]), Table: b[2], Max: b[3]}
+	in.Meter, in.Metadata, in.MetadataMask = uint32(numbers.next()), numbers.next(), numbers.next()
+	applied, written := int(numbers.next()), int(numbers.next())
+	all := slices.Grow((*actions)[:0], applied+written+1)[:applied+written] // never nil: an empty list is not an absent one
+	for i := range all {
+		a := &all[i]
+		*a = flow.Action{}
+		a.Type, a.Arg = flow.ActionType(numbers.next()), uint32(numbers.next())
 		switch a.Type {
 		case flow.Output:
-			a.MaxLen = uint16(next())
+			a.MaxLen = uint16(numbers.next())
 		case flow.SetField:
-			a.Field, a.Value.Hi, a.Value.Lo = flow.Field(next()), next(), next()
+			a.Field, a.Value.Hi, a.Value.Lo = flow.Field(numbers.next()), numbers.next(), numbers.next()
 		}
-		all = append(all, a)
 	}
-	if has&hasApply != 0 {
+	if in.Apply, in.Write, *actions = nil, nil, all; has&hasApply != 0 {
 		in.Apply = all[:applied:applied]
 	}
 	if has&hasWrite != 0 {
 		in.Write = all[applied:]
 	}
-	*actions = all
-	return in
+}
+
+// uvarints reads what the store itself wrote, so it needs none of binary.Uvarint's checks.
+type uvarints struct {
+	b  []byte
+	at int
+}
+
+func (u *uvarints) next() (n uint64) {
+	for shift := uint(0); ; shift += 7 {
+		c := u.b[u.at]
+		u.at++
+		if n |= uint64(c&0x7f) << (shift % 64); c < 0x80 {
+			return n
+		}
+	}
 }
 
 func (s *Store) internInstructions(in *flow.Instructions) blob {
@@ -92,7 +100,8 @@ func (s *Store) countUsers(instructions blob, delta int) {
 			delete(users, id)
 		}
 	}
-	if in := decodeInstructions(encoded, &s.actions); in.Meter != 0 {
+	var in flow.Instructions
+	if decodeInstructions(encoded, &in, &s.actions); in.Meter != 0 {
 		count(s.meterUsers, in.Meter)
 	}
 	for i, a := range s.actions {

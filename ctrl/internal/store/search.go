@@ -107,7 +107,8 @@ func (s *Store) passes(f *flow.Filter, e *Entry) bool {
 	if f.OutPort == 0 && !f.ByGroup {
 		return true
 	}
-	in := decodeInstructions(s.blobs.get(e.instructions), &s.actions)
+	var in flow.Instructions
+	decodeInstructions(s.blobs.get(e.instructions), &in, &s.actions)
 	return (f.OutPort == 0 || in.Has(flow.Output, f.OutPort)) && (!f.ByGroup || in.Has(flow.ToGroup, f.OutGroup))
 }
 
@@ -158,7 +159,7 @@ func (s *Store) SelectUsers(uses func(*flow.Instructions) bool, visit func(Handl
 		if encoded[0]&hasGroupOrMeter == 0 {
 			return true
 		}
-		in = decodeInstructions(encoded, &s.actions)
+		decodeInstructions(encoded, &in, &s.actions)
 		return !uses(&in) || visit(h)
 	})
 }

@@ -156,7 +156,7 @@ func (s *Store) Decode(e *Entry, now time.Duration, v *View) {
 	v.Cookie, v.Importance, v.Flags = e.cookie, e.importance, e.Flags()
 	v.IdleTimeout, v.HardTimeout = e.idle, e.hard
 	v.ID, v.Age = e.id, now-e.created
-	v.Instructions = decodeInstructions(s.blobs.get(e.instructions), &v.actions)
+	decodeInstructions(s.blobs.get(e.instructions), &v.Instructions, &v.actions)
 }
 
 // Hold returns a copy of e that can be decoded, whatever becomes of the rule,
