@@ -52,6 +52,7 @@ type Store struct {
 	nodes  []node
 	slots  []Set // heads of the unique table's chains
 	cache  []memo
+	chains [1 << 12]chain
 	limits Limits
 
 	ctx              context.Context
@@ -146,7 +147,8 @@ func (s *Store) branch(variable int32, low, high Set) Set {
 		return low
 	}
 	slot := &s.slots[hash(low, high, Set(variable))&(len(s.slots)-1)]
-	for i := *slot; i != Empty; i = s.nodes[i].nextInSlot {
+	// A chain runs from new to old, and a node is newer than its halves.
+	for i, oldest := *slot, max(low, high); i > oldest; i = s.nodes[i].nextInSlot {
 		if n := &s.nodes[i]; n.low == low && n.high == high && n.variable == variable {
 			return i
 		}

@@ -90,14 +90,33 @@ func (s *Store) Of(c Cube) Set {
 	set := All
 	for _, t := range slices.Backward(c) {
 		s.Spend(bits.OnesCount64(t.Mask))
-		for mask := t.Mask; mask != 0; mask &= mask - 1 {
-			if v := int32(t.Word)*64 + 63 - int32(bits.TrailingZeros64(mask)); t.Value&mask&-mask != 0 {
-				set = s.branch(v, Empty, set)
-			} else {
-				set = s.branch(v, set, Empty)
-			}
+		set = s.before(t, set)
+	}
+	return set
+}
+
+// chain remembers a result of before, since the same prefix recurs in every switch.
+type chain struct {
+	term      Term
+	rest, set Set
+}
+
+// before returns the members of rest, which is not empty and tests only later words, that satisfy t.
+func (s *Store) before(t Term, rest Set) Set {
+	mixed := t.Value + t.Mask*3
+	known := &s.chains[hash(Set(mixed), Set(mixed>>32), rest+Set(t.Word))%len(s.chains)]
+	if known.term == t && known.rest == rest {
+		return known.set
+	}
+	set := rest
+	for mask := t.Mask; mask != 0; mask &= mask - 1 {
+		if v := int32(t.Word)*64 + 63 - int32(bits.TrailingZeros64(mask)); t.Value&mask&-mask != 0 {
+			set = s.branch(v, Empty, set)
+		} else {
+			set = s.branch(v, set, Empty)
 		}
 	}
+	*known = chain{t, rest, set}
 	return set
 }
 
