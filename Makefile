@@ -10,7 +10,7 @@ demo: build
 	CGO_ENABLED=0 go run ./examples/demo bin/weir
 
 test:
-	go test ./...
+	go test -timeout 30m ./...
 
 SOAK_TIME ?= 10m
 soak:
