@@ -30,8 +30,6 @@ func TestRewritesEqualFramesBuiltAfresh(t *testing.T) {
 		r.Shuffle(len(actions), func(i, j int) { actions[i], actions[j] = actions[j], actions[i] })
 		for _, a := range actions {
 			switch {
-			case f.SNAP && (a.Type == flow.PushMPLS || a.Type == flow.PopMPLS):
-				continue // the 802.3 length is left as it was
 			case f.Part == packettest.FirstFragment && (a.Field == flow.SCTPSrc || a.Field == flow.SCTPDst):
 				continue // no one fragment has what the CRC needs
 			case f.Body != flow.EtherIPv4 && f.Body != flow.EtherIPv6 && (a.Type == flow.CopyTTLIn || a.Type == flow.CopyTTLOut):

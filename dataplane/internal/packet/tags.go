@@ -64,9 +64,22 @@ func (b *Batch) pushMPLS(lane int, etherType uint16) {
 	if outer.network == isMPLS {
 		entry = be.Uint32(outer.header) &^ bottomOfStack
 	}
+	addToSNAPLength(b.Bytes(lane)[:l3], tagSize)
 	data := b.open(lane, l3, tagSize)
 	be.PutUint16(data[l3-2:], etherType)
 	be.PutUint32(data[l3:], entry)
+}
+
+// addToSNAPLength keeps an 802.3 frame's length right, as far as it can stay a
+// length. Other frames' link headers have none.
+func addToSNAPLength(header []byte, change int) {
+	at := typeAt
+	for at+tagSize < len(header) && isTag(be.Uint16(header[at:])) {
+		at += tagSize
+	}
+	if at+2 < len(header) {
+		be.PutUint16(header[at:], uint16(min(max(int(be.Uint16(header[at:]))+change, 0), noEtherType)))
+	}
 }
 
 func (b *Batch) pushPBB(lane int) {
@@ -96,6 +109,7 @@ func (b *Batch) PopMPLS(set uint64, etherType uint16) {
 	for b.reframed(set); set != 0; set &= set - 1 {
 		lane := lanes.First(set)
 		if l := &b.layers[lane]; l.network == isMPLS {
+			addToSNAPLength(b.Bytes(lane)[:l.l3], -tagSize)
 			be.PutUint16(b.Bytes(lane)[l.l3-2:], etherType)
 			b.cut(lane, int(l.l3), tagSize)
 		}
