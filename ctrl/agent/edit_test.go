@@ -1,10 +1,15 @@
 package agent
 
 import (
+	"encoding/binary"
 	"testing"
+	"time"
 
 	of "weir/ctrl/internal/openflow"
+	"weir/dataplane"
 	"weir/dataplane/flow"
+	"weir/dataplane/port"
+	"weir/ring/netlab/labtest"
 )
 
 func movePort(from, to uint32) *flow.EditRules {
@@ -30,16 +35,25 @@ func TestMonitorsHearOfEdits(t *testing.T) {
 
 // BenchmarkMovePort moves 100,000 rules, each with its own tunnel ID, to another
 // port: from sending the first byte to the reply that says that it is in force.
+// Meanwhile a worker forwards flat out through all of the rules.
 func BenchmarkMovePort(b *testing.B) {
 	const rules = 100_000
-	tunnelled := func(i int, port uint32) *flow.AddRule {
+	tunnelled := func(i int, out uint32) *flow.AddRule {
 		add := rule(i)
-		add.Apply = []flow.Action{flow.Set(flow.TunnelID, uint64(i)), flow.OutputTo(port)}
+		add.Apply = []flow.Action{flow.Set(flow.TunnelID, uint64(i)), flow.OutputTo(out)}
 		return add
+	}
+	frames, cpus := make([][]byte, rules), dataplane.AvailableCPUs()
+	for i := range frames {
+		const destinationAt = 30
+		frames[i] = labtest.Frame(0, 0, 60)
+		binary.BigEndian.PutUint32(frames[i][destinationAt:], uint32(i*7919%rules))
 	}
 	for _, how := range []string{"edit", "modifies"} {
 		b.Run(how, func(b *testing.B) {
-			r := newRig(b)
+			r := newRigOn(b, dataplane.Config{CPUs: cpus[len(cpus)-1:], ReserveCPUs: true, Ports: []port.Spec{
+				{Kind: port.Null}, {Kind: port.Null}, {Kind: port.Memory, Frames: frames, Loop: true},
+			}})
 			c, requests := r.connect(of.V13), [2][]byte{}
 			for i := range rules {
 				c.send(mod(tunnelled(i, 1)))
@@ -56,6 +70,7 @@ func BenchmarkMovePort(b *testing.B) {
 					requests[turn] = c.pack(requests[turn], &of.BarrierRequest{})
 				}
 			}
+			matched, began := r.sw.Tables()[0].Matches, time.Now()
 			for turn := 0; b.Loop(); turn ^= 1 {
 				c.write(requests[turn])
 				must(c.next())
@@ -65,6 +80,7 @@ func BenchmarkMovePort(b *testing.B) {
 				}
 				b.StartTimer()
 			}
+			b.ReportMetric(float64(r.sw.Tables()[0].Matches-matched)/time.Since(began).Seconds()/1e6, "Mpps")
 			b.ReportMetric(float64(len(requests[0])), "wire-bytes")
 		})
 	}

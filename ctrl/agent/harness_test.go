@@ -59,8 +59,13 @@ type rig struct {
 }
 
 func newRig(t testing.TB, adjust ...func(*Config, *limits)) *rig {
+	return newRigOn(t, dataplane.Config{Ports: []port.Spec{{Kind: port.Null}, {Kind: port.Null}, {Kind: port.Null}}, Workers: 1}, adjust...)
+}
+
+func newRigOn(t testing.TB, plane dataplane.Config, adjust ...func(*Config, *limits)) *rig {
 	quiet := slog.New(slog.DiscardHandler)
-	d := must(dataplane.New(dataplane.Config{Ports: []port.Spec{{Kind: port.Null}, {Kind: port.Null}, {Kind: port.Null}}, Workers: 1, Logger: quiet}))
+	plane.Logger = quiet
+	d := must(dataplane.New(plane))
 	t.Cleanup(func() { d.Close() })
 	sw := ctrl.New(d, ctrl.Options{})
 	t.Cleanup(sw.Close)
