@@ -1,7 +1,7 @@
 GOLANGCI_LINT := v2.15.0
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build demo test soak lint clean
+.PHONY: build demo test race soak lint clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath $(STAMP) -o bin/weir ./cmd/weir
@@ -11,6 +11,10 @@ demo: build
 
 test:
 	go test -timeout 30m ./...
+
+# What runs beside the workers, under the race detector, which needs a C compiler.
+race:
+	go test -race -timeout 30m ./lookup ./ring/... ./dataplane/... ./ctrl ./ctrl/agent
 
 SOAK_TIME ?= 10m
 soak:
