@@ -15,7 +15,7 @@ const (
 
 // Actions.
 const (
-	BadActionType     Code = 2<<16 | 0
+	BadActionType     Code = 2 << 16
 	BadOutPort        Code = 2<<16 | 4
 	BadArgument       Code = 2<<16 | 5
 	TooManyActions    Code = 2<<16 | 7
@@ -27,7 +27,7 @@ const (
 
 // Instructions.
 const (
-	UnknownInstruction Code = 3<<16 | 0
+	UnknownInstruction Code = 3 << 16
 	BadNextTable       Code = 3<<16 | 2
 )
 
@@ -43,7 +43,7 @@ const (
 
 // Rules.
 const (
-	NotSaved     Code = 5<<16 | 0 // OpenFlow's "unknown"; also for other changes that the disk fails
+	NotSaved     Code = 5 << 16 // OpenFlow's "unknown"; also for other changes that the disk fails
 	TableFull    Code = 5<<16 | 1
 	BadTable     Code = 5<<16 | 2
 	Overlap      Code = 5<<16 | 3
@@ -52,7 +52,7 @@ const (
 
 // Groups.
 const (
-	GroupExists         Code = 6<<16 | 0
+	GroupExists         Code = 6 << 16
 	InvalidGroup        Code = 6<<16 | 1
 	OutOfGroups         Code = 6<<16 | 3
 	OutOfBuckets        Code = 6<<16 | 4
@@ -66,10 +66,10 @@ const (
 
 // Port and table settings.
 const (
-	BadPort        Code = 7<<16 | 0
+	BadPort        Code = 7 << 16
 	BadPortMAC     Code = 7<<16 | 1
 	BadPortConfig  Code = 7<<16 | 2
-	BadSetTable    Code = 8<<16 | 0
+	BadSetTable    Code = 8 << 16
 	BadTableConfig Code = 8<<16 | 1
 )
 

@@ -76,7 +76,7 @@ func (*SetLayout) change() {}
 
 // Refusals of a layout.
 const (
-	BadLayoutTable    Code = 13<<16 | 0
+	BadLayoutTable    Code = 13 << 16
 	BadLayoutArgument Code = 13<<16 | 4
 	LayoutInUse       Code = 13<<16 | 5 // installed rules do not fit it
 )
@@ -125,7 +125,7 @@ func (l Layout) Check(r *Rule) error {
 		switch term := &r.Match[i]; {
 		case !t.Fields.Has(term.Field) && !t.Fields.WithPrerequisites().Has(term.Field):
 			return Errorf(BadField, "table %d does not match %v; its fields are: %v", r.Table, term.Field, t.Fields.WithPrerequisites())
-		case t.Exact && !term.IsExact() && !(*term == anyTag && t.Fields.Has(VLANPCP)):
+		case t.Exact && !term.IsExact() && (*term != anyTag || !t.Fields.Has(VLANPCP)):
 			return Errorf(BadMask, "table %d is exact, so %v cannot have a mask", r.Table, term.Field)
 		}
 	}

@@ -65,12 +65,12 @@ func (v *evictor) usage(r ref) *usage {
 func (v *evictor) rank(r ref, e *Entry) candidate {
 	c, fresh := candidate{ref: r, id: e.id}, e.state&(born|recounted) != 0
 	for _, key := range v.keys {
-		switch {
-		case key == 0:
+		switch key {
+		case 0:
 			return c
-		case key == flow.ByImportance:
+		case flow.ByImportance:
 			c.push(16, uint32(e.importance))
-		case key == flow.ByPriority:
+		case flow.ByPriority:
 			c.push(16, uint32(e.priority))
 		default:
 			v.rankTraffic(&c, key, e, fresh)

@@ -36,7 +36,7 @@ func Pack(into, frames *Frames, set uint64) {
 	case hasAVX512:
 		pack512(into, frames, set)
 	case hasAVX2:
-		pack256(into, frames, set)
+		pack256(into, frames, set, &packOrders)
 	default:
 		packGo(into, frames, set)
 	}
@@ -55,7 +55,7 @@ var packOrders = func() (orders [16][8]uint32) {
 }()
 
 //go:noescape
-func pack256(into, frames *Frames, set uint64)
+func pack256(into, frames *Frames, set uint64, orders *[16][8]uint32)
 
 // CountEach adds each frame of a set, not empty, to the counter that its lane of index names.
 func CountEach(counters []tally.Traffic, index *lookup.Column, frames *Frames, set uint64) {

@@ -101,12 +101,12 @@ TEXT ·fill256(SB), NOSPLIT, $0-24
 	VZEROUPPER
 	RET
 
-// func pack256(into, frames *Frames, set uint64)
-TEXT ·pack256(SB), NOSPLIT, $0-24
+// func pack256(into, frames *Frames, set uint64, orders *[16][8]uint32)
+TEXT ·pack256(SB), NOSPLIT, $0-32
 	MOVQ into+0(FP), DI
 	MOVQ frames+8(FP), SI
 	MOVQ set+16(FP), AX
-	LEAQ ·packOrders(SB), BX
+	MOVQ orders+24(FP), BX
 
 four:
 	MOVL    AX, DX

@@ -41,7 +41,7 @@ func TestAssemblyAgreesWithGo(t *testing.T) {
 			t.Fatalf("Pack gave %x, want %x", packed, wantPacked)
 		}
 		if packed = (Frames{}); hasAVX2 {
-			if pack256(&packed, &frames, set); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
+			if pack256(&packed, &frames, set, &packOrders); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
 				t.Fatalf("pack256 gave %x, want %x", packed, wantPacked)
 			}
 		}
