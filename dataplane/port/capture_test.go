@@ -3,6 +3,7 @@ package port
 import (
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -90,4 +91,32 @@ func FuzzReadCapture(f *testing.F) {
 			t.Errorf("%v does not name the file", err)
 		}
 	})
+}
+
+func TestShortFramesCountAs64BytesTowardsTheLimit(t *testing.T) {
+	if maxHeld != 1<<30 {
+		t.Errorf("the limit of %d bytes is not as documented", maxHeld)
+	}
+	path := labtest.File(t, labtest.Pcap([][]byte{make([]byte, 14), make([]byte, 100)}))
+	for limit, fits := range map[int]bool{164: true, 163: false} {
+		if _, err := readCapture(path, limit); (err == nil) != fits {
+			t.Errorf("with room for %d bytes: %v", limit, err)
+		}
+	}
+}
+
+func TestRecordsAreLimited(t *testing.T) {
+	for size, fits := range map[int]bool{256 << 10: true, 256<<10 + 1: false} {
+		var classic, next bytes.Buffer
+		info, data := gopacket.CaptureInfo{CaptureLength: size, Length: size}, make([]byte, size)
+		w := pcapgo.NewWriter(&classic)
+		ng, err := pcapgo.NewNgWriter(&next, layers.LinkTypeEthernet)
+		labtest.Must(t, err)
+		labtest.Must(t, errors.Join(w.WriteFileHeader(1<<20, layers.LinkTypeEthernet), w.WritePacket(info, data), ng.WritePacket(info, data), ng.Flush()))
+		for format, file := range map[string][]byte{"pcap": classic.Bytes(), "pcapng": next.Bytes()} {
+			if _, err := ReadCapture(labtest.File(t, file)); (err == nil) != fits {
+				t.Errorf("%d bytes in %s: %v", size, format, err)
+			}
+		}
+	}
 }

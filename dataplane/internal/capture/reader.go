@@ -87,6 +87,8 @@ func readHeader(file io.Reader) (f format, err error) {
 func (r *Reader) Next() ([]byte, error) {
 	data, info, err := r.format.ZeroCopyReadPacketData()
 	switch {
+	case info.CaptureLength > maxRecord: // the pcapng reader has no limit of its own
+		return nil, fmt.Errorf("%s: cannot read frame %d: the file is damaged, since %d bytes are over the limit of %d", r.file.Name(), r.frames+1, info.CaptureLength, maxRecord)
 	case err == nil:
 		r.frames++
 		return data, nil
