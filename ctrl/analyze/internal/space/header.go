@@ -9,9 +9,10 @@ import (
 
 // Limits of the model.
 const (
-	MaxDepth   = 8 // tags, and labels, on a packet under way
-	maxHeaders = 1 << 19
+	MaxDepth = 8 // tags, and labels, on a packet under way
 )
+
+var maxHeaders = 1 << 19 // tests lower it
 
 type entry [entrySlots]Source
 
