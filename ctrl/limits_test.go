@@ -83,3 +83,10 @@ func TestFailuresOfAnEditAreAllCountedButNotAllListed(t *testing.T) {
 		t.Errorf("%d failed and %d are listed", got.Failed, len(got.Failures))
 	}
 }
+
+// Other tests lower these to reach them.
+func TestDefaultLimitsAreAsDocumented(t *testing.T) {
+	if most := newRig(t, Options{}).most; most.rules != 8_000_000 || most.sharedBytes != 1<<30 {
+		t.Errorf("got %+v", most)
+	}
+}

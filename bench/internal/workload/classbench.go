@@ -14,6 +14,8 @@ import (
 	"weir/dataplane/flow"
 )
 
+var maxFilters = MaxRules // tests lower it
+
 // ClassBench reads a file of IPv4 filters, and makes traffic for them. A
 // size's Rules, if set, takes only so many from the start.
 func ClassBench(path string, size Size) (*Workload, error) {
@@ -42,8 +44,8 @@ func readFilters(r io.Reader, name string) (filters []filter, _ error) {
 			continue
 		}
 		f, err := parseFilter(line)
-		if len(filters) == MaxRules {
-			err = fmt.Errorf("over the limit of %d filters", MaxRules)
+		if len(filters) == maxFilters {
+			err = fmt.Errorf("over the limit of %d filters", maxFilters)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%s:%d: %w", name, number, err)

@@ -133,3 +133,18 @@ func FuzzParseFilter(f *testing.F) {
 		}
 	})
 }
+
+func TestFiltersAreLimited(t *testing.T) {
+	if maxFilters != 4_000_000 {
+		t.Errorf("the limit of %d filters is not as documented", maxFilters)
+	}
+	defer func(usual int) { maxFilters = usual }(maxFilters)
+	maxFilters = 3
+	filter := strings.TrimSpace(goodFilter) + "\n"
+	_, err := readFilters(strings.NewReader(strings.Repeat(filter, 3)), "list")
+	must(t, err)
+	_, err = readFilters(strings.NewReader(strings.Repeat(filter, 4)), "list")
+	if err == nil || err.Error() != "list:4: over the limit of 3 filters" {
+		t.Errorf("got %v", err)
+	}
+}

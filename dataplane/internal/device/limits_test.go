@@ -4,12 +4,16 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"weir/dataplane/internal/frame"
 	"weir/dataplane/internal/tally"
 	"weir/dataplane/port"
+	"weir/ring"
+	"weir/ring/netlab/labtest"
 )
 
 func TestQueuesAddedAtRunTimeAreLimited(t *testing.T) {
@@ -41,4 +45,33 @@ func TestWaitForAPipesReaderIsLimited(t *testing.T) {
 	r.await("the pipe is full", func() bool { return r.totals(1).drops[tally.TxFull] > 0 })
 	r.finish()
 	wantError(t, r.devices[1].Close(), "timeout")
+}
+
+func TestFramesWaitingToBeSentAreLimited(t *testing.T) {
+	t.Parallel()
+	n := labtest.Namespace(t)
+	labtest.Host(t, n, "a", 1)
+	r := rigIn(t, n, Options{Workers: 2}, named("a"))
+	load := func(worker int) frame.Frame {
+		f, ok := r.Pool(worker).Load(labtest.Frame(0, 0, 1024-8)) // 1 KiB in a relay
+		if !ok {
+			t.Fatal("no buffer is free")
+		}
+		return f
+	}
+	owner, other := r.devices[0].Queue(0).(*xdpQueue), r.devices[0].Queue(1)
+	owner.mtu = new(atomic.Uint32) // so that it never kicks, since a veth would take everything
+	for range 1024 + 3 {
+		f := load(0)
+		owner.transmit([]ring.Desc{{Addr: uint64(f.Off), Len: f.Len}})
+	}
+	for range 2<<20/1024 + 3 {
+		other.Send([]frame.Frame{load(1)})
+	}
+	for worker, where := range []string{"socket", "relay"} {
+		if full := r.devices[0].Counters(worker).Drops[tally.TxFull].Load(); full != 3 {
+			t.Errorf("3 frames too many for the %s, and %d were dropped", where, full)
+		}
+	}
+	r.finish()
 }

@@ -12,10 +12,9 @@ import (
 	"weir/ctrl/metrics"
 )
 
-const (
-	httpTimeout   = 10 * time.Second
-	httpMaxHeader = 16 << 10
-)
+const httpMaxHeader = 16 << 10
+
+var httpTimeout = 10 * time.Second // tests lower it
 
 func listenHTTP(flag, address string) (net.Listener, error) {
 	if _, _, err := net.SplitHostPort(address); err != nil {
