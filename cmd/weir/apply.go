@@ -19,6 +19,7 @@ switch's layout, and install the difference in one atomic step.
   weir apply examples/router.yaml --dry-run
   weir apply examples/router.yaml --layout designed.yaml`,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			o.Warnings = cmd.ErrOrStderr()
 			return remote.Apply(cmd.Context(), o, args, cmd.OutOrStdout())
 		},
 	}

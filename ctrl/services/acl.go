@@ -36,6 +36,9 @@ func (c *compiler) readACL(acl yamlfile.Node) {
 		}
 		return
 	}
+	if acl.IsGiven() {
+		c.aclTables = wildcard + 1
+	}
 	entries := get("rules").List()
 	if len(entries) > maxACL {
 		get("rules").Failf("%d entries are over the limit of %d", len(entries), maxACL)

@@ -35,6 +35,8 @@ type Program struct {
 	entries []flow.Change // meters and groups
 	rules   []flow.Rule
 	tables  []*routeTable
+
+	aclTables int // how many tables from 0 hold the file's ACL; none if it has none
 }
 
 // Compile reads a file and compiles it for a layout; for the empty one, it uses
@@ -102,6 +104,13 @@ func (p *Program) Locate(index int, err error) error {
 func OwnsRule(r *flow.Rule) bool {
 	_, compiled := step.OfCookie(r.Cookie)
 	return compiled || r.Table == 0 && r.IsTableMiss()
+}
+
+// Bypasses reports whether a rule from elsewhere could let past a packet that the
+// Program's ACL denies: it lies in the ACL's tables, and does not just drop.
+func (p *Program) Bypasses(r *flow.Rule) bool {
+	drops := len(r.Apply)+len(r.Write) == 0 && r.Next.Kind == flow.Stop
+	return int(r.Table) < p.aclTables && !OwnsRule(r) && !drops
 }
 
 // OwnsEntry reports whether a group's or a meter's number is a compiled one.

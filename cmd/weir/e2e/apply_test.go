@@ -40,6 +40,21 @@ func TestApplyInstallsTheDifference(t *testing.T) {
 	mustContain(t, console{t, filepath.Join(t.TempDir(), "none")}.run("apply", router, "--dry-run"), "nw_dst=198.51.100.0/24")
 }
 
+func TestApplyNamesRulesThatBypassTheACL(t *testing.T) {
+	c := nullSwitch(t)
+	c.run("flows", "add", "priority=100,ip,actions=NORMAL", "priority=101,ip,actions=drop", "table=11,priority=102,actions=NORMAL")
+	c.run("apply", flowFile(t, "bridge: {ports: [1, 2]}"))
+	firewall := flowFile(t, "bridge: {ports: [1, 2]}", "acl: {default: deny}")
+	out, err := c.command("apply", firewall).CombinedOutput()
+	if must(t, err); !strings.Contains(string(out), "add --prune:\n  table=0,priority=100,ip actions=NORMAL\nrules from elsewhere") {
+		t.Errorf("weir apply said:\n%s", out)
+	}
+	c.run("apply", firewall, "--prune")
+	if text := c.run("apply", firewall, "--dry-run", "--layout", "services"); !strings.HasPrefix(text, "# These rules need the layout") {
+		t.Errorf("a dry run printed:\n%s", text)
+	}
+}
+
 func TestDesignMeasuresAndInstalls(t *testing.T) {
 	t.Parallel()
 	frames := slices.Repeat([][]byte{labtest.Frame(0, 0, 60)}, 9)

@@ -23,6 +23,7 @@ type ApplyOptions struct {
 	Options
 	Layout        string
 	DryRun, Prune bool
+	Warnings      io.Writer
 }
 
 // Apply compiles the services file in args for the switch in args, and installs it.
@@ -40,11 +41,12 @@ func Apply(ctx context.Context, o ApplyOptions, args []string, out io.Writer) er
 		next = &l
 	}
 	if o.DryRun && len(to) == 0 && !isSocket(strings.TrimPrefix(target.Default().String(), "unix:")) {
-		p, err := services.Compile(files[0], *cmp.Or(next, new(flow.Layout)), nil)
+		l := *cmp.Or(next, new(flow.Layout))
+		p, err := services.Compile(files[0], l, nil)
 		if err != nil {
 			return err
 		}
-		return printProgram(out, p)
+		return printProgram(out, p, l)
 	}
 	return Run(ctx, o.Options, to, nil, out, func(s *Session) error { return s.applyServices(o, files[0], next) })
 }
@@ -53,8 +55,11 @@ func splitTargets(args []string) (targets, others []string) {
 	return slices.DeleteFunc(slices.Clone(args), func(arg string) bool { return !IsTarget(arg) }), slices.DeleteFunc(slices.Clone(args), IsTarget)
 }
 
-func printProgram(out io.Writer, p *services.Program) error {
+func printProgram(out io.Writer, p *services.Program, l flow.Layout) error {
 	w := bufio.NewWriter(out)
+	if len(l) > 0 {
+		fmt.Fprintln(w, "# These rules need the layout that they were compiled for: give --layout to weir run, check and trace.")
+	}
 	for change, err := range p.Changes() {
 		if err != nil {
 			return err
@@ -75,14 +80,22 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 	if err != nil {
 		return err
 	}
-	p, err := services.Compile(file, *cmp.Or(next, &current), ports)
+	l := *cmp.Or(next, &current)
+	p, err := services.Compile(file, l, ports)
 	if err != nil {
 		return err
 	}
 	if o.DryRun {
-		return printProgram(s.out, p)
+		return printProgram(s.out, p, l)
 	}
-	scope := client.Scope{Rule: services.OwnsRule, Entry: services.OwnsEntry, Layout: next, Repeatable: true}
+	var bypasses ruleList
+	goes := func(r *flow.Rule) bool {
+		if p.Bypasses(r) {
+			bypasses.add(r, nil)
+		}
+		return services.OwnsRule(r)
+	}
+	scope := client.Scope{Rule: goes, Entry: services.OwnsEntry, Layout: next, Repeatable: true}
 	if o.Prune {
 		scope.Rule = nil
 	} else if next != nil {
@@ -96,29 +109,49 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 	} else if err != nil {
 		return err
 	}
+	if bypasses.rules > 0 {
+		fmt.Fprintf(o.Warnings, "weir: warning: these rules from elsewhere can let past what the ACL denies; delete them, or add --prune:%s\n", &bypasses)
+	}
 	return s.printReplaced(n)
 }
 
 // checkFit lists the installed rules, other than those that are to go, that a layout would not take.
 func (s *Session) checkFit(l flow.Layout, goes func(*flow.Rule) bool) error {
-	const longestList = 100
-	var list strings.Builder
-	misfits := 0
+	var misfits ruleList
 	for r, err := range s.client.Rules(flow.Filter{Table: flow.AllTables}) {
 		if err != nil {
 			return err
 		}
 		if why := l.Check(&r.Rule); why != nil && (goes == nil || !goes(&r.Rule)) {
-			if misfits++; misfits <= longestList {
-				fmt.Fprintf(&list, "\n  %s\n    # %v", flowtext.FormatRule(&r.Rule), why)
-			}
+			misfits.add(&r.Rule, why)
 		}
 	}
-	if misfits > longestList {
-		fmt.Fprintf(&list, "\n  and %d more", misfits-longestList)
-	}
-	if misfits > 0 {
-		return fmt.Errorf("the layout is not installed, because these rules would no longer fit:%s", &list)
+	if misfits.rules > 0 {
+		return fmt.Errorf("the layout is not installed, because these rules would no longer fit:%s", &misfits)
 	}
 	return nil
+}
+
+// ruleList is the rules that a message names, each on a new line.
+type ruleList struct {
+	rules int
+	text  strings.Builder
+}
+
+const longestList = 100
+
+func (l *ruleList) add(r *flow.Rule, why error) {
+	if l.rules++; l.rules > longestList {
+		return
+	}
+	if fmt.Fprintf(&l.text, "\n  %s", flowtext.FormatRule(r)); why != nil {
+		fmt.Fprintf(&l.text, "\n    # %v", why)
+	}
+}
+
+func (l *ruleList) String() string {
+	if l.rules > longestList {
+		return fmt.Sprintf("%s\n  and %d more", &l.text, l.rules-longestList)
+	}
+	return l.text.String()
 }
