@@ -142,6 +142,8 @@ func TestClientRefusalsChangeNothing(t *testing.T) {
 		c.refuses("nothing to read", "flows", command)
 	}
 	c.refuses("only what to add", "flows", "replace", flowFile(t, "delete"))
+	c.refuses("is empty", "flows", "del", "")
+	c.refuses("is empty", "edit", " ", "type(output) => remove")
 	c.refuses("--strict", "flows", "del", "priority=1")
 	c.refuses("must be the first argument", "flows", "del", "ip", "unix:"+c.socket)
 	c.refuses("write unix:", "flows", "del", c.socket)

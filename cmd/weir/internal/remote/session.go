@@ -51,6 +51,9 @@ func Run(ctx context.Context, options Options, args []string, in io.Reader, out 
 		s.args = args[1:]
 	}
 	for _, arg := range s.args {
+		if strings.TrimSpace(arg) == "" { // as an unset variable gives; as a filter it would select every rule
+			return errors.New("an argument is empty; to mean every rule or the default switch, leave it out")
+		}
 		if IsTarget(arg) {
 			return fmt.Errorf("%q: the target must be the first argument", arg)
 		}
