@@ -83,7 +83,7 @@ func TestOrderFollowsTheRanking(t *testing.T) {
 		if got := strings.Join(names, " "); got != "acl "+want+" rest" {
 			t.Errorf("top %s: got %s, want %s", words, got, want)
 		}
-		if dot := d.Graphviz(); !strings.Contains(dot, `t0 -> t1 [label="miss"`) || !strings.Contains(dot, fmt.Sprintf("t2 -> t%d", len(d.Layout)-1)) {
+		if dot := d.Graphviz(); !strings.Contains(dot, `t0 -> t1 [label="miss"`) || !strings.Contains(dot, "t0 -> t2") || !strings.Contains(dot, fmt.Sprintf("t2 -> t%d", len(d.Layout)-1)) {
 			t.Errorf("an edge is missing:\n%s", dot)
 		}
 	}

@@ -93,10 +93,11 @@ func (d *Design) Graphviz() string {
 	for i, t := range d.Layout {
 		fmt.Fprintf(&b, "  t%d [label=\"%d %s (%s)\\n\\n%s\"]\n", i, i, t.Name, kind(t), strings.Join(d.fieldNames(t), `\n`))
 	}
-	for from := range d.Layout {
-		if d.Layout.Paired(from) {
-			fmt.Fprintf(&b, "  t%d -> t%d [label=\"miss\", style=dashed]\n", from, from+1)
-			continue
+	for table := range d.Layout {
+		from := table
+		if d.Layout.Paired(table) { // a hit goes on to where one in its twin would
+			from++
+			fmt.Fprintf(&b, "  t%d -> t%d [label=\"miss\", style=dashed]\n", table, from)
 		}
 		users := make([][]string, len(d.Layout))
 		for _, s := range d.ranked {
@@ -109,7 +110,7 @@ func (d *Design) Graphviz() string {
 		}
 		for to, names := range users {
 			if names != nil {
-				fmt.Fprintf(&b, "  t%d -> t%d [label=\"%s\"]\n", from, to, strings.Join(names, `\n`))
+				fmt.Fprintf(&b, "  t%d -> t%d [label=\"%s\"]\n", table, to, strings.Join(names, `\n`))
 			}
 		}
 	}
