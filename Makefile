@@ -7,7 +7,7 @@ build:
 	CGO_ENABLED=0 go build -trimpath $(STAMP) -o bin/weir ./cmd/weir
 
 demo: build
-	CGO_ENABLED=0 go run ./examples/demo bin/weir
+	CGO_ENABLED=0 go run -trimpath ./examples/demo bin/weir
 
 test:
 	go test -timeout 30m ./...
