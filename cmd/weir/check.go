@@ -25,7 +25,6 @@ could not be made.`,
   weir check unix:/run/openvswitch/br0.mgmt --json
   weir check rules.flows --reduce > disjoint.flows
   weir check --network net.yaml --html report.html`,
-		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.Given = cmd.Flags().Changed
 			return checker.Run(cmd.Context(), o, args, cmd.InOrStdin(), cmd.OutOrStdout(), cmd.ErrOrStderr())
@@ -46,6 +45,7 @@ could not be made.`,
 	flags.BoolVar(&o.Watch, "watch", false, "keep following the switches and files, and print what changes")
 	flags.DurationVar(&o.Interval, "interval", time.Second, "how often --watch looks")
 	flags.StringVar(&o.Layout, "layout", "", "the switch's layout, by `NAME|FILE`, as given to weir run")
+	flags.StringArrayVar(&o.Ports, "port", nil, "with a file, a port as `[N=]SPEC`, as given to weir run (repeatable; default: those that the rules name)")
 	flags.UintSliceVar(&o.Loopbacks, "loopback", nil, "`PORTS` of the switch whose output re-enters table 0")
 	flags.StringSliceVar(&o.OnMiss, "on-miss", nil, "the switch's `[TABLE=]POLICY`, as given to weir run")
 	flags.IntVar(&o.MaxLoops, "max-loops", 0, "the switch's limit of `N` loops, as given to weir run")

@@ -16,7 +16,7 @@ func runCommand() *cobra.Command {
 files, have been forwarded. With no flows and no controller it is a learning switch.`,
 		Example: `  weir run --port eth0 --port eth1
   weir run --port pcap:in=in.pcap --port pcap:out=out.pcap --flows rules.flows`,
-		Args: cobra.NoArgs,
+		Args: func(_ *cobra.Command, args []string) error { return daemon.NoArguments(args) },
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return daemon.Run(cmd.Context(), o, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},

@@ -161,6 +161,8 @@ func (p *parser) unknownField() {
 		p.foreign(key)
 	case listed(actionWords, key):
 		p.fail("an action cannot be part of the match", "put actions= before it")
+	case p.word.text == key+":":
+		p.fail("unknown field", "this looks like YAML, which goes with --services, --network or --config")
 	default:
 		p.fail("unknown field", suggest(key, "", maps.Keys(fieldsByName), shorthandNames, ruleWords, slices.Values(flagNames)))
 	}

@@ -103,6 +103,8 @@ func (p *parser) port(s string) uint32 {
 	switch {
 	case s == "":
 		p.fail("a port is missing", "")
+	case !ok && len(p.ports) == 0:
+		p.fail("no port has this name", suggest(strings.Trim(s, `"`), "use the port's number, or name the ports with --port", maps.Keys(reservedPorts)))
 	case !ok:
 		p.fail("no port has this name", suggest(strings.Trim(s, `"`), "use the port's number", maps.Keys(p.ports), maps.Keys(reservedPorts)))
 	}

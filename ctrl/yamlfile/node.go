@@ -69,7 +69,7 @@ func (n Node) Text() string {
 	case n.node == nil:
 		n.Failf("a value is needed")
 	case n.node.Kind != yaml.ScalarNode:
-		n.Failf(`expected a single value, not a list or keys; quote a value that ends in ":"`)
+		n.Failf(`expected a single value, not a list or keys; put no space after a colon within a value, and quote one that ends in ":"`)
 	default:
 		return strings.TrimSpace(n.node.Value)
 	}

@@ -78,6 +78,8 @@ func TestCheckPrintsAndFails(t *testing.T) {
 		{[]string{flowFile(t, "table=1,ip actions=1"), "--layout", "services"}, 0, "no findings"},
 		{[]string{flowFile(t, "table=1,ip actions=1"), "--on-miss", "0=continue"}, 0, "no findings"},
 		{[]string{flowFile(t, "in_port=1 actions=9", "in_port=9 actions=IN_PORT"), "--loopback", "9"}, 2, "error: loop (1)"},
+		{[]string{flowFile(t, "in_port=eth1 actions=eth0"), "--port", "eth0", "--port", "1=eth1", "--reduce"}, 0, "in_port=1 actions=output:2\n"},
+		{[]string{flowFile(t, "in_port=1 actions=2", "in_port=2 actions=IN_PORT"), "--port", "eth0", "--port", "loopback"}, 2, "error: loop (1)"},
 		{[]string{"--network", two, "--merge"}, 0, "in_port=a:1,ip actions=set_field:10.0.0.2->ip_dst,output:b:2\n"},
 		{[]string{flowFile(t, "ip actions=1", "nonsense")}, 1, ":2:"},
 		{[]string{rules, "--html", rules}, 1, "would overwrite"},

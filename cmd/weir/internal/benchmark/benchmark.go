@@ -15,6 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"weir/bench"
+	"weir/cmd/weir/internal/overwrite"
 )
 
 // Outputs are the files and directories to write. An empty name is none.
@@ -35,7 +36,7 @@ func Run(ctx context.Context, options bench.Options, out Outputs, stdout, stderr
 		}
 		return err
 	}
-	if err := out.prepare(); err != nil {
+	if err := out.prepare(append([]string{options.FlowFile, options.Capture}, options.ClassBench...)); err != nil {
 		return err
 	}
 	stopProfile, err := profile(out.Profile)
@@ -54,7 +55,11 @@ func Run(ctx context.Context, options bench.Options, out Outputs, stdout, stderr
 }
 
 // prepare finds a wrong path before a long run, and not after it.
-func (out Outputs) prepare() error {
+func (out Outputs) prepare(inputs []string) error {
+	err := overwrite.Check(inputs, overwrite.Output{Flag: "--json", Path: out.JSON}, overwrite.Output{Flag: "--cpu-profile", Path: out.Profile})
+	if err != nil {
+		return err
+	}
 	if out.Plots != "" {
 		if err := os.MkdirAll(out.Plots, 0o777); err != nil {
 			return fmt.Errorf("--plots: %w", err)

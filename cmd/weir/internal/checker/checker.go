@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 
 	"weir/cmd/weir/internal/checker/page"
+	"weir/cmd/weir/internal/overwrite"
 	"weir/ctrl/analyze"
 )
 
@@ -112,16 +113,12 @@ func (r *run) describe(args []string) (err error) {
 	if err != nil {
 		return err
 	}
-	if page, err := os.Stat(r.HTML); err == nil {
-		inputs := []string{r.Network}
-		for _, s := range r.topology.sources {
-			inputs = append(inputs, s.settings.File)
-		}
-		for _, path := range inputs {
-			if input, err := os.Stat(path); err == nil && os.SameFile(input, page) {
-				return fmt.Errorf("--html would overwrite %s, which is being checked", path)
-			}
-		}
+	inputs := []string{r.Network, r.Layout}
+	for _, s := range r.topology.sources {
+		inputs = append(inputs, s.settings.File)
+	}
+	if err := overwrite.Check(inputs, overwrite.Output{Flag: "--html", Path: r.HTML}); err != nil {
+		return err
 	}
 	r.tls, err = r.Credentials.Load()
 	return err

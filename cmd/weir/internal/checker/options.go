@@ -14,6 +14,7 @@ import (
 	"weir/ctrl/layout"
 	"weir/ctrl/target"
 	"weir/dataplane/flow"
+	"weir/dataplane/port"
 )
 
 // Limits on what --reduce and --merge print.
@@ -41,6 +42,7 @@ type Options struct {
 
 	// The settings of a lone switch.
 	Layout    string
+	Ports     []string
 	Loopbacks []uint
 	OnMiss    []string
 	MaxLoops  int
@@ -51,6 +53,10 @@ type Options struct {
 
 func (o *Options) validate(args []string) error {
 	switch {
+	case o.Given("reduce") && len(args) > 1:
+		return errors.New("give one file or target; a form goes after an equals sign, as in --reduce=except")
+	case len(args) > 1:
+		return errors.New("give one file or target; several switches go in a --network file")
 	case o.Given("reduce") && o.Reduce != "flows" && o.Reduce != "except":
 		return fmt.Errorf("--reduce: %q is not flows or except", o.Reduce)
 	case o.Given("network") && o.Network == "", o.Given("html") && o.HTML == "":
@@ -82,7 +88,7 @@ func (o *Options) checkCombinations() error {
 			return fmt.Errorf("--%s needs --network", flag)
 		}
 	}
-	for _, flag := range []string{"reduce", "layout", "loopback", "on-miss", "max-loops", "goto-loops"} {
+	for _, flag := range []string{"reduce", "layout", "port", "loopback", "on-miss", "max-loops", "goto-loops"} {
 		if o.Given(flag) && o.Network != "" {
 			return fmt.Errorf("--%s is for one switch; see docs/checking.md for what a network file takes", flag)
 		}
@@ -125,6 +131,12 @@ func (o *Options) loneSwitch(args []string) (s *source, err error) {
 			return nil, fmt.Errorf("--layout: %w", err)
 		}
 	}
+	if len(o.Ports) > 0 && s.live() {
+		return nil, errors.New("--port goes with a file; a live switch lists its own ports")
+	}
+	if err := setPorts(&s.settings, o.Ports); err != nil {
+		return nil, fmt.Errorf("--port: %w", err)
+	}
 	for _, number := range o.Loopbacks {
 		if number < 1 || number > flow.MaxPort {
 			return nil, fmt.Errorf("--loopback: port %d is outside 1 to %d", number, flow.MaxPort)
@@ -137,6 +149,34 @@ func (o *Options) loneSwitch(args []string) (s *source, err error) {
 		}
 	}
 	return s, nil
+}
+
+// setPorts numbers ports as weir run does: those without a number take the lowest free ones.
+func setPorts(s *analyze.Switch, texts []string) error {
+	specs, taken := make([]port.Spec, len(texts)), map[uint32]bool{}
+	for i, text := range texts {
+		spec, err := port.ParseSpec(text)
+		if err != nil {
+			return err
+		}
+		if spec.Number != 0 && taken[spec.Number] {
+			return fmt.Errorf("port number %d is given twice", spec.Number)
+		}
+		specs[i], taken[spec.Number] = spec, true
+	}
+	next := uint32(1)
+	for _, spec := range specs {
+		for ; spec.Number == 0; next++ {
+			if !taken[next] {
+				spec.Number = next
+			}
+		}
+		s.Ports = append(s.Ports, flow.Port{Number: spec.Number, Name: spec.Name, LinkUp: true})
+		if spec.Kind == port.Loopback {
+			s.Loopbacks = append(s.Loopbacks, spec.Number)
+		}
+	}
+	return nil
 }
 
 // setMiss reads "[TABLE=]POLICY". A policy for one table wins over that for all.

@@ -6,9 +6,12 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
+	"weir/cmd/weir/internal/overwrite"
 	"weir/dataplane"
 	"weir/dataplane/flow"
 	"weir/dataplane/port"
@@ -33,6 +36,14 @@ type Options struct {
 	Service      Service
 }
 
+// NoArguments refuses a word that has no flag, which is most likely a port.
+func NoArguments(args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%q needs a flag; for a port, write --port %[1]s", args[0])
+	}
+	return nil
+}
+
 func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err error) {
 	c = dataplane.Config{Spin: o.Spin, PacketInRate: o.PacketInRate, ReserveCPUs: true, Logger: logger}
 	if len(o.Ports) == 0 {
@@ -41,6 +52,9 @@ func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err 
 	for _, text := range o.Ports {
 		spec, err := port.ParseSpec(text)
 		if err != nil {
+			return c, err
+		}
+		if err := overwrite.Check(o.inputs(), overwrite.Output{Flag: "--port " + text, Path: spec.Out}); err != nil {
 			return c, err
 		}
 		c.Ports = append(c.Ports, spec)
@@ -55,6 +69,17 @@ func (o *Options) dataplaneConfig(logger *slog.Logger) (c dataplane.Config, err 
 		return c, err
 	}
 	return c, nil
+}
+
+// inputs returns the files that the flags name, besides ports'.
+func (o *Options) inputs() []string {
+	keys := o.OpenFlow.Credentials
+	files := []string{o.Flows, o.Services, o.Layout, o.Service.Config, keys.PrivateKey, keys.Certificate, keys.CACert}
+	saved, _ := os.ReadDir(o.State) // opening the state explains any error
+	for _, entry := range saved {
+		files = append(files, filepath.Join(o.State, entry.Name()))
+	}
+	return files
 }
 
 // parseCPUs reads a list as the kernel and taskset write it.

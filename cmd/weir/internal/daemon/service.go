@@ -14,7 +14,7 @@ import (
 var ErrLogged = errors.New("see the log")
 
 // Service are the flags for running unattended.
-type Service struct{ LogFormat, LogLevel, Pprof string }
+type Service struct{ Config, LogFormat, LogLevel, Pprof string }
 
 var logLevels = map[string]slog.Level{
 	"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "warning": slog.LevelWarn, "error": slog.LevelError,

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
+	"weir/cmd/weir/internal/overwrite"
 	"weir/ctrl/layout/design"
 	"weir/dataplane/flow"
 	"weir/dataplane/port"
@@ -30,6 +32,10 @@ func Design(ctx context.Context, o DesignOptions, args []string, out io.Writer) 
 		return errors.New("a target goes with --counters or --install, and there can be only one")
 	case o.Counters && o.Pcap != "":
 		return errors.New("measure with either --pcap or --counters")
+	}
+	err := overwrite.Check(append([]string{o.Pcap}, words...), overwrite.Output{Flag: "--output", Path: o.Output}, overwrite.Output{Flag: "--dot", Path: o.Dot})
+	if err != nil {
+		return err
 	}
 	services, err := o.readServices(words)
 	if err != nil {
@@ -66,12 +72,18 @@ func (s *Session) ruleStats(yield func(*flow.RuleStats, error) bool) {
 	}
 }
 
+func namesFile(word string) bool {
+	_, missing := os.Stat(word)
+	return missing == nil || strings.ContainsAny(word, "./") && !strings.Contains(word, "=")
+}
+
 func (o *DesignOptions) readServices(words []string) (services []design.Service, err error) {
 	services, err = design.Parse(words)
-	if err != nil && len(words) == 1 {
-		if _, missing := os.Stat(words[0]); missing == nil || strings.ContainsAny(words[0], "./") && !strings.Contains(words[0], "=") {
-			services, err = design.Read(words[0])
+	if err != nil && slices.ContainsFunc(words, namesFile) {
+		if len(words) > 1 {
+			return nil, errors.New("give either one file or the names of built-in services; a file can list those too")
 		}
+		services, err = design.Read(words[0])
 	}
 	if err != nil || o.Pcap == "" {
 		return services, err
