@@ -3,6 +3,7 @@ package client
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -31,8 +32,11 @@ func (c *Client) callWeir(subtype uint32, body []byte) (reply []byte, _ error) {
 			return nil, errors.New(strings.Join(strings.FieldsFunc(string(reply), unicode.IsControl), "; "))
 		}
 	}
-	if refused, ok := errors.AsType[*flow.Error](err); ok && refused.Code != openflow.IsSlave {
+	if refused, ok := errors.AsType[*flow.Error](err); ok && slices.Contains(unknownToSwitch, refused.Code) {
 		err = flow.Errorf(refused.Code, "%v lacks the extension of weir's that this needs", c.target)
 	}
 	return nil, err
 }
+
+// unknownToSwitch are the refusals of a switch that does not know a message.
+var unknownToSwitch = []flow.Code{openflow.BadType, openflow.BadExperimenter, openflow.BadExperimenterType}

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -35,4 +36,12 @@ func TestEntryTooLongForAMessageIsRefused(t *testing.T) {
 	t.Parallel()
 	bucket := ",bucket=set_field:1::1->ipv6_src,set_field:1::2->ipv6_dst,output:1"
 	nullSwitch(t).refuses("65535", "groups", "add", flowFile(t, "group_id=1,type=all"+strings.Repeat(bucket, 1000)))
+}
+
+func TestEditsAndLayoutTooLongForAMessageAreRefused(t *testing.T) {
+	t.Parallel()
+	c, edit := nullSwitch(t), "type(output) => "+strings.Repeat("set_field:1::1->ipv6_src,", 400)+"output:1"
+	c.refuses("65535", append([]string{"edit"}, slices.Repeat([]string{edit}, 8)...)...)
+	tables := flowFile(t, "tables:\n"+strings.Repeat("  - {fields: all}\n", 254))
+	c.refuses("65535", "apply", flowFile(t, "bridge: {ports: 1}"), "--layout", tables)
 }
