@@ -31,6 +31,8 @@ type Hits struct {
 	rank     Column // the best priority so far plus one; zero for no hit
 	hash     Column
 	chain    Column
+
+	filterRests [256]uint8 // by a tuple's seed: how many more lookups skip its filter
 }
 
 // words is one key, or one mask.

@@ -2,6 +2,7 @@ package lookup
 
 import (
 	"cmp"
+	"math/bits"
 	"slices"
 	"unsafe"
 )
@@ -9,6 +10,9 @@ import (
 // prefetchBits is the size of index, as a power of two in buckets, from which
 // buckets are likely to be outside the core's own caches.
 const prefetchBits = 11
+
+// filterRest is how many lookups go without a filter that did not pay.
+const filterRest = 15
 
 // View is one version of a Table, for any number of readers.
 type View struct {
@@ -96,7 +100,7 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 			scan(p, keys, hits, open)
 			continue
 		}
-		maybe := sieve(p, keys, &hits.hash, open)
+		maybe := p.sieve(keys, hits, open)
 		if maybe == 0 {
 			continue
 		}
@@ -109,6 +113,22 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 		}
 	}
 	return active &^ below(&hits.rank, 1)
+}
+
+// sieve leaves out, for a while, a Bloom filter that let nearly every key through.
+// That cannot change a result, and saves a cache miss a key where most keys hit.
+func (p *probe) sieve(keys *Keys, hits *Hits, open uint64) (maybe uint64) {
+	rest := &hits.filterRests[p.seed%uint32(len(hits.filterRests))]
+	if *rest > 0 {
+		*rest--
+		bare := *p
+		bare.filter = nil
+		return sieve(&bare, keys, &hits.hash, open)
+	}
+	if maybe = sieve(p, keys, &hits.hash, open); 8*bits.OnesCount64(open&^maybe) < bits.OnesCount64(open)-8 {
+		*rest = filterRest
+	}
+	return maybe
 }
 
 func (p *probe) findChains(hits *Hits, lanes uint64, choice uint32) uint64 {
