@@ -3,6 +3,7 @@ package device
 import (
 	"slices"
 	"sync/atomic"
+	"unsafe"
 
 	"weir/dataplane/internal/frame"
 	"weir/dataplane/internal/tally"
@@ -28,6 +29,7 @@ type xdpQueue struct {
 	sockets  []*socket
 	turn     int     // the socket to read first
 	gathered bool    // this batch has jumbo frames, so it ends while large buffers are left for their copies
+	fetched  byte    // keeps the compiler from dropping the reads of fetchHeaders
 	sender   *socket // nil if frames leave through out
 	stalled  int     // rounds in which queued frames did not move
 
@@ -60,6 +62,7 @@ func (q *xdpQueue) receiveFrom(s *socket, into []frame.Frame) (n int) {
 		}
 		more = got == len(descs)
 		s.filled -= got
+		q.fetchHeaders(descs[:got])
 		before, bytes := n, uint64(0)
 		for _, desc := range descs[:got] {
 			s.flip(desc.Addr)
@@ -84,6 +87,16 @@ func (q *xdpQueue) receiveFrom(s *socket, into []frame.Frame) (n int) {
 		q.counters.Received.Add(uint64(n-before), bytes)
 	}
 	return n
+}
+
+// fetchHeaders reads a byte of each frame, which a device or another core has just
+// written. The cache misses then overlap, instead of stalling the parser one by one.
+func (q *xdpQueue) fetchHeaders(descs []ring.Desc) {
+	base, sum := q.pool.Base(), byte(0)
+	for i := range descs {
+		sum += *(*byte)(unsafe.Add(base, uint32(descs[i].Addr)))
+	}
+	q.fetched = sum
 }
 
 func (q *xdpQueue) drop(f frame.Frame, reason tally.Reason) {
