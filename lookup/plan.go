@@ -14,6 +14,10 @@ const (
 )
 
 const (
+	// fewRules stay in the list when they are the last. They are often the general
+	// ones that most traffic hits, whatever the samples say; if half of it does, a
+	// tuple costs as much.
+	fewRules        = probeCost + verifyCost/2
 	maxMergedTuples = 64
 	planSamples     = 256
 	// searchWork bounds the search for one tuple, in rules hashed, as a constant
@@ -43,7 +47,7 @@ type sample struct {
 
 // planTuples moves rules from the classes into new tuples. What is left belongs in the list.
 func planTuples(arena *Arena, random *rand.Rand, classes []*class) (tuples []*tuple) {
-	if countRules(classes) <= probeCost {
+	if countRules(classes) <= fewRules {
 		return nil
 	}
 	p := planner{arena: arena, random: random, classes: slices.Clone(classes)}
@@ -109,7 +113,7 @@ func (p *planner) cover(masks []words) (tuples []*tuple) {
 			tuples = append(tuples, p.build(classes))
 		}
 	}
-	for len(tuples) < maxMergedTuples && len(p.classes) > 0 {
+	for len(tuples) < maxMergedTuples && countRules(p.classes) > fewRules {
 		mask, score := p.search()
 		if score <= 1 {
 			break // the list is cheaper

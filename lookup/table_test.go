@@ -211,8 +211,24 @@ func TestRulesGoWhereTheySuit(t *testing.T) {
 	if l := load("prefixes", 5000); l.ExactTables+l.WildcardTuples > 30 || l.ListRules > 5000/20 {
 		t.Errorf("rules of 216 masks: %+v", l)
 	}
-	if l := load("prefixes", 5); l.ListRules != 5 {
-		t.Errorf("five rules: %+v", l)
+	if l := load("exact", 20); l.ListRules != 20 {
+		t.Errorf("twenty rules: %+v", l)
+	}
+}
+
+// As in a table that both finds the service and switches labels.
+func TestFewGeneralRulesBesideManyStayInTheList(t *testing.T) {
+	table := NewTable(newTestArena(t), 1)
+	for i := range uint32(1012) {
+		var p Pattern
+		p.Mask[0], p.Value[0] = ^uint32(0), i
+		if i >= 12 {
+			p.Mask[1], p.Value[1], p.Value[0] = ^uint32(0), i, 99
+		}
+		table.Insert(&p, 1, Result{})
+	}
+	if l := table.Publish().Layout(); l != (Layout{ExactTables: 1, ExactRules: 1000, ListRules: 12}) {
+		t.Errorf("got %+v", l)
 	}
 }
 
