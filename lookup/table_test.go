@@ -211,6 +211,9 @@ func TestRulesGoWhereTheySuit(t *testing.T) {
 	if l := load("prefixes", 5000); l.ExactTables+l.WildcardTuples > 30 || l.ListRules > 5000/20 {
 		t.Errorf("rules of 216 masks: %+v", l)
 	}
+	if l := load("prefixes", 5); l.ListRules != 5 {
+		t.Errorf("five rules: %+v", l)
+	}
 	if l := load("exact", 20); l.ListRules != 20 {
 		t.Errorf("twenty rules: %+v", l)
 	}
