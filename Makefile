@@ -14,7 +14,7 @@ demo: build
 test:
 	go test -timeout 30m ./...
 
-# Real kernels and drivers under QEMU: see docs/guests.md.
+# Real kernels and drivers under QEMU: see docs/reference/guests.md.
 GUESTS ?= .
 GUEST_PACKAGES := ./internal/guest ./cmd/weir/guests
 test-guests:

@@ -1,4 +1,4 @@
-# Installing and packaging, included by the Makefile. docs/operating.md describes the targets.
+# Installing and packaging, included by the Makefile. docs/reference/operating.md describes the targets.
 
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/etc,$(PREFIX)/etc)
@@ -33,6 +33,7 @@ install: $(if $(shell command -v go),build)
 	install -D -m 644 packaging/systemd/sysusers.conf '$(root)/lib/sysusers.d/weir.conf'
 	install -D -m 644 -t '$(root)/share/weir' packaging/mininet/weir_switch.py packaging/grafana/dashboard.json
 	install -D -m 644 -t '$(root)/share/doc/weir/docs' docs/*.md
+	install -D -m 644 -t '$(root)/share/doc/weir/docs/reference' docs/reference/*.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs/plots' docs/plots/*.svg
 	test -e '$(config)' || install -D -m 644 packaging/weir.yaml '$(config)'
 

@@ -1,4 +1,4 @@
-# Measurement targets, included by the Makefile. docs/bench.md describes them.
+# Measurement targets, included by the Makefile. docs/reference/bench.md describes them.
 
 ROWS ?=
 CLASSBENCH ?=

@@ -6,7 +6,7 @@ import "weir/ctrl/internal/openflow"
 const findingSubtype = 32
 
 // AnnounceFinding sends every connection a finding, laid out as in
-// docs/extensions.md. Like a packet-in, it is lost on one that is far behind.
+// docs/reference/extensions.md. Like a packet-in, it is lost on one that is far behind.
 // It never waits.
 func (a *Agent) AnnounceFinding(body []byte) {
 	for _, p := range a.peers.all() {

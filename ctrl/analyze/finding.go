@@ -41,7 +41,7 @@ func (s *Severity) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// Finding is one interaction of rules. docs/checking.md describes the kinds.
+// Finding is one interaction of rules. docs/reference/checking.md describes the kinds.
 type Finding struct {
 	Kind     string    `json:"kind"`
 	Severity Severity  `json:"severity"`

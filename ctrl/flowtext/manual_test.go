@@ -115,7 +115,7 @@ func actionRows(t *testing.T) (rows string) {
 }
 
 func TestTheManualListsEveryFieldAndAction(t *testing.T) {
-	const path = "../../docs/flows.md"
+	const path = "../../docs/reference/flows.md"
 	file, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)

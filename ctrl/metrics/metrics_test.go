@@ -64,11 +64,11 @@ func TestMetricsFollowTraffic(t *testing.T) {
 	if problems, err := promlint.New(strings.NewReader(page)).Lint(); err != nil || len(problems) > 0 {
 		t.Errorf("Prometheus's conventions: %v, %v", problems, err)
 	}
-	manual, err := os.ReadFile("../../docs/metrics.md")
+	manual, err := os.ReadFile("../../docs/reference/metrics.md")
 	labtest.Must(t, err)
 	for _, found := range regexp.MustCompile(`TYPE (weir_\w+)|reason="(\w+)"`).FindAllStringSubmatch(page, -1) {
 		if name := found[1] + found[2]; !strings.Contains(string(manual), "`"+name+"`") {
-			t.Errorf("docs/metrics.md does not explain %s", name)
+			t.Errorf("docs/reference/metrics.md does not explain %s", name)
 		}
 	}
 }

@@ -2,7 +2,7 @@
 
 On each switch it turns eviction on, adds three tunnel rules and a looping one, moves
 the tunnels from port 1 to port 2 with one message, and logs the result.
-docs/extensions.md has the layouts.
+docs/reference/extensions.md has the layouts.
 """
 
 import struct

@@ -136,7 +136,7 @@ func TestDeb(t *testing.T) {
 		return "-all," + strings.NewReplacer("cap_", "+", " ", ",").Replace(strings.ToLower(setting(name)))
 	}
 	documented := strings.ReplaceAll(strings.ToLower(setting("CapabilityBoundingSet")), " ", ",")
-	mustContain(t, run("cat /usr/share/doc/weir/docs/operating.md"), "setcap "+documented+"+ep")
+	mustContain(t, run("cat /usr/share/doc/weir/docs/reference/operating.md"), "setcap "+documented+"+ep")
 	asUser := fmt.Sprintf("setpriv --reuid %s --regid %[1]s --clear-groups ", setting("User"))
 	run(`install -d -m 700 -o "$1" /run/"$2" /var/lib/"$3"
 		sed -i 's/# - eth1/- a/; s/# - eth2/- b/; s/^# \(flows\|state\):/\1:/' /etc/weir/weir.yaml

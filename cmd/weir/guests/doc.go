@@ -1,3 +1,3 @@
 // Package guests tests the weir binary on real kernels and NIC drivers, between
-// emulated cards. Only "make test-guests" runs it; see docs/guests.md.
+// emulated cards. Only "make test-guests" runs it; see docs/reference/guests.md.
 package guests

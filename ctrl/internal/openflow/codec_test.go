@@ -160,7 +160,7 @@ func TestRefusalsHaveTheSpecifiedCode(t *testing.T) {
 	}
 }
 
-// These are the bytes that docs/extensions.md promises.
+// These are the bytes that docs/reference/extensions.md promises.
 func TestExtensionBytes(t *testing.T) {
 	rule := flow.Rule{Match: flow.Match{flow.Exact(flow.Pass, 2)}}
 	rule.Next = flow.Jump{Kind: flow.Loop, Table: 3, Max: 4}

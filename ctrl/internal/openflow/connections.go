@@ -7,7 +7,7 @@ import (
 	"weir/dataplane/flow"
 )
 
-// Weir's requests about connections, as docs/extensions.md lays them out.
+// Weir's requests about connections, as docs/reference/extensions.md lays them out.
 const (
 	CallListConnections = 80 + iota
 	CallFlushConnections

@@ -7,7 +7,7 @@ import (
 	"weir/dataplane/flow"
 )
 
-// Subtypes of weir's experimenter messages, which docs/extensions.md lays out.
+// Subtypes of weir's experimenter messages, which docs/reference/extensions.md lays out.
 // The first three are changes, and may be bundled.
 const (
 	CallEditRules = 1 + iota

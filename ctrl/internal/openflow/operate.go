@@ -8,7 +8,7 @@ import (
 	"weir/dataplane/port"
 )
 
-// Weir's requests about ports and traffic, as docs/extensions.md lays them out.
+// Weir's requests about ports and traffic, as docs/reference/extensions.md lays them out.
 const (
 	CallSample = 48 + iota
 	CallAddPort

@@ -1,5 +1,5 @@
 // Package state keeps a switch's rules, groups, meters, settings and ports in a
-// directory. docs/state.md has the format.
+// directory. docs/reference/state.md has the format.
 //
 // The file is a log of records, each of which sets or deletes one key; the last
 // for a key counts. Its header says how much of it has been acknowledged, so a

@@ -38,7 +38,7 @@ func (t *Traffic) AddTo(sum *flow.Counts) {
 // Reason is why a frame was dropped.
 type Reason uint8
 
-// The reasons. docs/metrics.md explains each.
+// The reasons. docs/reference/metrics.md explains each.
 const (
 	TableMiss Reason = iota
 	NoOutput

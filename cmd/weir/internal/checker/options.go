@@ -95,7 +95,7 @@ func (o *Options) checkCombinations() error {
 	}
 	for _, flag := range []string{"reduce", "layout", "port", "loopback", "on-miss", "max-loops", "goto-loops"} {
 		if o.Given(flag) && o.Network != "" {
-			return fmt.Errorf("--%s is for one switch; see docs/checking.md for what a network file takes", flag)
+			return fmt.Errorf("--%s is for one switch; see docs/reference/checking.md for what a network file takes", flag)
 		}
 	}
 	for _, flag := range []string{"watch", "html", "fail-on", "limit"} {

@@ -9,7 +9,7 @@ import (
 	"weir/dataplane/flow"
 )
 
-// The keys here are documented in docs/client.md, and scripts rely on them.
+// The keys here are documented in docs/reference/client.md, and scripts rely on them.
 
 type countsJSON struct {
 	Packets uint64 `json:"packets"`
