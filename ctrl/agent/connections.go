@@ -4,7 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 
-	"weir/ctrl/connections"
+	"weir/ctrl/internal/connections"
 	"weir/ctrl/internal/openflow"
 	"weir/dataplane/conns"
 )

@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 
-	"weir/ctrl/connections"
+	"weir/ctrl/inspect"
+	"weir/ctrl/internal/connections"
 	"weir/ctrl/internal/openflow"
 	"weir/dataplane/conns"
 )
 
-// Only weir answers these. A filter is text for connections.ParseFilter.
+// Only weir answers these. A filter is the text that weir conns takes, such as "tcp,zone=7".
 
 func (c *Client) askTracker(call uint32, request openflow.ConnectionCall, reply any) error {
 	body, err := json.Marshal(request)
@@ -27,7 +28,7 @@ func (c *Client) askTracker(call uint32, request openflow.ConnectionCall, reply 
 }
 
 // Connections shows each the connections that a filter selects, until it returns an error.
-func (c *Client) Connections(filter string, each func(*connections.Entry) error) error {
+func (c *Client) Connections(filter string, each func(*inspect.Connection) error) error {
 	for request := (openflow.ConnectionCall{Filter: filter}); ; {
 		var page connections.Page
 		if err := c.askTracker(openflow.CallListConnections, request, &page); err != nil {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/dgryski/go-farm"
 
+	"weir/ctrl/internal/health"
 	"weir/ctrl/internal/step"
-	"weir/ctrl/services/health"
 	"weir/ctrl/yamlfile"
 	"weir/dataplane/flow"
 )

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"weir/ctrl/connections"
+	"weir/ctrl/inspect"
 	"weir/ring/netlab"
 	"weir/ring/netlab/labtest"
 )
@@ -224,7 +224,7 @@ func TestConnectionsSurviveARestart(t *testing.T) {
 	carries(t, near, far)
 
 	c := console{t, p.socket}
-	var listed []connections.Entry
+	var listed []inspect.Connection
 	if c.decode(&listed, "conns", "list", "tcp,dport=8080,nat=src"); len(listed) != 1 || listed[0].State != "established" || listed[0].Zone != 5 ||
 		netip.AddrPortFrom(listed[0].Reply.Dst, listed[0].Reply.DstPort).String() != far.RemoteAddr().String() {
 		t.Fatalf("the server sees %v, and weir lists %+v", far.RemoteAddr(), listed)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"weir/ctrl/connections"
 	"weir/dataplane"
 )
 
@@ -27,7 +26,7 @@ func NewWorkers(c dataplane.Config, stateDir string) (*Workers, error) {
 // Start restores the connections and starts the workers. A failure before it leaves the connections' file.
 func (w *Workers) Start() error {
 	if w.stateDir != "" {
-		if err := connections.Restore(w.Connections(), w.stateDir, w.Config().Logger); err != nil {
+		if err := restoreConnections(w.Connections(), w.stateDir, w.Config().Logger); err != nil {
 			return fmt.Errorf("--state: %w", err)
 		}
 	}
@@ -42,7 +41,7 @@ func (w *Workers) Started() bool { return w.started }
 func (w *Workers) Close() (err error) {
 	if w.stateDir != "" && w.started {
 		w.Stop()
-		if err = connections.Save(w.Connections(), w.stateDir, w.Config().Logger); err != nil {
+		if err = saveConnections(w.Connections(), w.stateDir, w.Config().Logger); err != nil {
 			err = fmt.Errorf("--state: %w", err)
 		}
 	}

@@ -11,7 +11,6 @@ import (
 	"weir/cmd/weir/internal/reload"
 	"weir/ctrl/layout"
 	"weir/ctrl/services"
-	"weir/ctrl/services/health"
 	"weir/dataplane/flow"
 )
 
@@ -54,7 +53,7 @@ func (d *daemon) compileServices() (reload.Source, error) {
 func (d *daemon) checkBackends(ctx context.Context) (stop func()) {
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(ctx)
-	running.Go(func() { health.New(d.sw, d.logger).Run(ctx) })
+	running.Go(func() { services.CheckBackends(ctx, d.sw, d.logger) })
 	return func() { cancel(); running.Wait() }
 }
 

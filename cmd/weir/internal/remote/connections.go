@@ -9,14 +9,14 @@ import (
 	"text/tabwriter"
 
 	"weir/cmd/weir/internal/plain"
-	"weir/ctrl/connections"
+	"weir/ctrl/inspect"
 )
 
 // ListConnections prints them as they come, so that millions take no memory.
 func (s *Session) ListConnections() error {
 	var line bytes.Buffer
 	encoder, before := json.NewEncoder(&line), "["
-	err := s.client.Connections(s.text(), func(e *connections.Entry) (err error) {
+	err := s.client.Connections(s.text(), func(e *inspect.Connection) (err error) {
 		if !s.json {
 			_, err = fmt.Fprintln(s.out, plain.Name(e.String()))
 			return err

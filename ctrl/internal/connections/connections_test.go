@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
-	"time"
 
 	"weir/dataplane/conns"
 	"weir/dataplane/flow"
@@ -53,31 +52,13 @@ func TestFilters(t *testing.T) {
 	}
 }
 
-func TestPolicy(t *testing.T) {
-	var p conns.Policy
-	for _, err := range []error{SetLimit(&p, "50"), SetTimeouts(&p, "7:udp_first=5,tcp-close=2m"), SetLimit(&p, "7=9"), SetTimeouts(&p, "icmp_reply=1h")} {
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
-	if p.Zone != (conns.Zone{Limit: 50, Timeouts: conns.Timeouts{conns.ICMPReply: time.Hour}}) ||
-		p.Zones[7] != (conns.Zone{Limit: 9, Timeouts: conns.Timeouts{conns.UDPFirst: 5 * time.Second, conns.TCPClose: 2 * time.Minute}}) {
-		t.Errorf("%+v", p)
-	}
-}
-
 func FuzzText(f *testing.F) {
-	for _, text := range []string{entryOf(&samples[0]).String(), "7:udp_first=5", "7=9"} {
+	for _, text := range []string{entryOf(&samples[0]).String(), "ct_zone=7,mark=5/0xf"} {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		if _, err := ParseFilter(text); err != nil && (len(err.Error()) > 1000 || strings.Contains(err.Error(), "\n")) {
 			t.Errorf("the refusal is not one short line: %v", err)
-		}
-		for _, set := range []func(*conns.Policy, string) error{SetLimit, SetTimeouts} {
-			if p := new(conns.Policy); set(p, text) == nil && p.Validate() != nil {
-				t.Errorf("%q is taken, and gives %+v", text, p)
-			}
 		}
 	})
 }

@@ -19,7 +19,8 @@ var aliases = map[string]string{
 	"nw_proto": "proto", "protocol": "proto", "icmp_id": "id", "icmp_type": "type",
 }
 
-// ParseFilter reads terms that commas or spaces divide, as Entry.String writes them. No text selects all.
+// ParseFilter reads terms that commas or spaces divide, as inspect.Connection prints them.
+// No text selects all.
 func ParseFilter(text string) (*conns.Filter, error) {
 	f, given := new(conns.Filter), map[string]bool{}
 	for _, term := range strings.Fields(strings.ReplaceAll(text, ",", " ")) {

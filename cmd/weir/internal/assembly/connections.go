@@ -1,4 +1,4 @@
-package connections
+package assembly
 
 import (
 	"cmp"
@@ -12,13 +12,13 @@ import (
 	"weir/dataplane"
 )
 
-const fileName = "connections"
+const connectionsFile = "connections"
 
-// Restore takes the connections that Save left in a state directory, and removes their
+// restoreConnections takes the connections that saveConnections left in a state directory, and removes their
 // file: after a crash it would bring back connections that have ended since. A file that is
 // damaged costs only the connections in it, so it is set aside with a warning.
-func Restore(tracker *dataplane.Connections, dir string, log *slog.Logger) error {
-	path := filepath.Join(dir, fileName)
+func restoreConnections(tracker *dataplane.Connections, dir string, log *slog.Logger) error {
+	path := filepath.Join(dir, connectionsFile)
 	file, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -38,12 +38,12 @@ func Restore(tracker *dataplane.Connections, dir string, log *slog.Logger) error
 	return cmp.Or(os.Remove(path), syncDir(dir))
 }
 
-// Save writes the connections of a dataplane that has stopped, if it has any.
-func Save(tracker *dataplane.Connections, dir string, log *slog.Logger) error {
+// saveConnections writes the connections of a dataplane that has stopped, if it has any.
+func saveConnections(tracker *dataplane.Connections, dir string, log *slog.Logger) error {
 	if tracker.Stats().Connections == 0 {
 		return nil
 	}
-	path := filepath.Join(dir, fileName)
+	path := filepath.Join(dir, connectionsFile)
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return fmt.Errorf("save the connections: %w", err)
