@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"sync/atomic"
+
+	"weir/internal/headroom"
 )
 
 const (
@@ -32,7 +34,7 @@ type SPSC struct {
 // NewSPSC returns a ring of at least so many bytes. Once empty, it has room for
 // any record of up to half that size less 8 bytes.
 func NewSPSC(bytes int) *SPSC {
-	return &SPSC{data: make([]byte, 1<<bits.Len(uint(max(bytes, cacheLine)-1)))}
+	return &SPSC{data: headroom.SparseSlice[byte](1 << bits.Len(uint(max(bytes, cacheLine)-1)))}
 }
 
 func recordSize(n uint64) uint64 { return recordHeader + (n+7)&^7 }

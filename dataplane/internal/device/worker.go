@@ -8,6 +8,7 @@ import (
 	"weir/dataplane/internal/frame"
 	"weir/dataplane/internal/offload"
 	"weir/dataplane/internal/tally"
+	"weir/internal/headroom"
 )
 
 // MostQueues is how many queues a worker can have: one for each port of each switch, and the tunnels' hub.
@@ -59,7 +60,7 @@ func newWorker(index, addresses int, spin bool) (*Worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	room := func() []*Slot { return make([]*Slot, 0, 2*MostQueues) } // old and new slots overlap until an Adopt
+	room := func() []*Slot { return headroom.SparseSlice[*Slot](2 * MostQueues)[:0] } // old and new slots overlap until an Adopt
 	w := &Worker{Index: index, Pool: pool, slots: room(), active: room(), flushing: room()}
 	w.segmenter.Pool = pool
 	if err := w.openParking(spin); err != nil {

@@ -14,6 +14,7 @@ import (
 	"weir/dataplane/internal/reassembly"
 	"weir/dataplane/internal/tally"
 	"weir/dataplane/internal/tunnel"
+	"weir/internal/headroom"
 	"weir/internal/learn"
 	"weir/lookup"
 )
@@ -95,11 +96,11 @@ type reserves struct {
 
 // NewEngine allocates all that an engine will ever need.
 func NewEngine(config Config) *Engine {
-	e := &Engine{Config: config, draws: new(draws), reserves: new(reserves)}
+	e := &Engine{Config: config, draws: headroom.Sparse[draws](), reserves: headroom.Sparse[reserves]()}
 	e.segmenter, e.sendSegment = offload.Segmenter{Pool: config.Pool}, e.sendPacketIn
 	for range MaxDepth {
-		l := &level{engine: e, below: e.root, stateChanged: true}
-		l.Pool = config.Pool
+		l := headroom.Sparse[level]()
+		l.engine, l.below, l.stateChanged, l.Pool = e, e.root, true, config.Pool
 		e.root = l
 	}
 	e.Serve(&Seat{Switch: config.Switch})

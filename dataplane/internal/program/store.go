@@ -8,6 +8,7 @@ import (
 
 	"github.com/dgryski/go-farm"
 
+	"weir/internal/headroom"
 	"weir/lookup"
 )
 
@@ -25,7 +26,7 @@ const indexSets, indexWays, usersSize = 1 << 12, 4, 4
 type known struct{ tag, size, ref uint32 }
 
 func newStore(arena *lookup.Arena) store {
-	return store{arena, rand.Uint64(), new([indexSets][indexWays]known)}
+	return store{arena, rand.Uint64(), headroom.Sparse[[indexSets][indexWays]known]()}
 }
 
 func (s *store) locate(contents []byte) (set *[indexWays]known, tag uint32) {

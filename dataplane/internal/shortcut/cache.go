@@ -7,6 +7,7 @@ import (
 	"weir/dataplane/internal/lanes"
 	"weir/dataplane/internal/packet"
 	"weir/dataplane/internal/tally"
+	"weir/internal/headroom"
 	"weir/lookup"
 )
 
@@ -54,7 +55,7 @@ type Cache struct {
 }
 
 func newCache(reach Reach) *Cache {
-	c := new(Cache)
+	c := headroom.Sparse[Cache]()
 	c.reach, c.seed, c.lines = reach, rand.Uint32(), 1
 	return c
 }

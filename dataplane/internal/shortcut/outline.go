@@ -2,10 +2,12 @@ package shortcut
 
 import (
 	"slices"
+	"unsafe"
 
 	"weir/dataplane/flow"
 	"weir/dataplane/internal/classifier"
 	"weir/dataplane/internal/packet"
+	"weir/internal/headroom"
 	"weir/lookup"
 )
 
@@ -173,6 +175,10 @@ func (o *Outliner) Publish(views []*classifier.View, changed []uint8, engines in
 		cost += t.cost
 	}
 	if cost < leastSpanCost {
+		return nil
+	}
+	// Shortcuts only save time, so under a limit they leave as much again, and the switch's spare, to rules.
+	if wanted := int64(engines-len(o.caches)) * 2 * int64(unsafe.Sizeof(Cache{})); wanted > 0 && headroom.Last() < 2*wanted+16<<20 {
 		return nil
 	}
 	for len(o.caches) < engines {

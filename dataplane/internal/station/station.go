@@ -10,6 +10,8 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"sync/atomic"
+
+	"weir/internal/headroom"
 )
 
 const (
@@ -34,7 +36,11 @@ type entry struct{ key, state atomic.Uint64 }
 func expired(state uint64, now uint32) bool { return uint32(state>>32) <= now }
 
 // New returns an empty table.
-func New() *Table { return &Table{seed: [2]uint64{rand.Uint64(), rand.Uint64() | 1}} }
+func New() *Table {
+	t := headroom.Sparse[Table]()
+	t.seed = [2]uint64{rand.Uint64(), rand.Uint64() | 1}
+	return t
+}
 
 func (t *Table) bucket(station uint64) *[ways]entry {
 	hi, lo := bits.Mul64(station^t.seed[0], t.seed[1])
