@@ -143,3 +143,10 @@ func FuzzCompile(f *testing.F) {
 		}
 	})
 }
+
+func TestAStaticRouterSaysWhyItNeedsAMAC(t *testing.T) {
+	const want = ":2: mac: no running switch has port 1 to take the address from"
+	if _, err := services.Compile(file(t, router), nil, nil); err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("got %v, want %q", err, want)
+	}
+}

@@ -102,10 +102,13 @@ func (c *compiler) readVRF(n yamlfile.Node) {
 func (c *compiler) readInterface(v *vrf, name, settings yamlfile.Node) {
 	get, p := settings.Fields(interfaceKeys...), c.claim(name, "a router's interface")
 	p.routed = &routedPort{vrf: v, mpls: get("mpls").Bool(), strict: get("strict").Bool()}
-	if i := slices.IndexFunc(c.known, func(k flow.Port) bool { return k.Number == p.number }); i >= 0 && !get("mac").IsGiven() {
-		p.routed.mac = flow.ValueOf(c.known[i].MAC[:]).Lo
-	} else {
+	switch known := slices.IndexFunc(c.known, func(k flow.Port) bool { return k.Number == p.number }); {
+	case get("mac").IsGiven():
 		p.routed.mac = read(get("mac"), parseMAC)
+	case known >= 0:
+		p.routed.mac = flow.ValueOf(c.known[known].MAC[:]).Lo
+	default:
+		get("mac").Failf("no running switch has port %d to take the address from; give one, such as 02:00:00:00:00:01", p.number)
 	}
 	i := &iface{name: name.Text(), id: uint32(len(c.interfaces) + 1), vrf: v, port: p.number, mac: p.routed.mac}
 	c.interfaces = append(c.interfaces, i)
