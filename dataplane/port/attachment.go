@@ -36,6 +36,22 @@ func attachmentNamed(scheme string) *attachment {
 	return nil
 }
 
+func attachmentOf(kind Kind) *attachment {
+	if i := slices.IndexFunc(attachments, func(a *attachment) bool { return a.kind == kind }); i >= 0 {
+		return attachments[i]
+	}
+	return nil
+}
+
+// attachmentForms lists each without its options, and followed by a comma.
+func attachmentForms() (text string) {
+	for _, a := range attachments {
+		bare, _, _ := strings.Cut(a.form, "[")
+		text += bare + ", "
+	}
+	return text
+}
+
 func (s *Spec) parseAttachment(a *attachment, text string) error {
 	words := strings.Split(text, ",")
 	if s.Kind = a.kind; words[0] == "" {
@@ -106,8 +122,7 @@ func (s *Spec) setOption(key, value string) error {
 	return nil
 }
 
-func (s Spec) attachmentText() string {
-	a := attachments[slices.IndexFunc(attachments, func(a *attachment) bool { return a.kind == s.Kind })]
+func (s Spec) attachmentText(a *attachment) string {
 	text := a.scheme + ":" + s.Name + s.Path
 	if s.Client {
 		text += ",client"

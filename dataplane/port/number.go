@@ -22,17 +22,17 @@ func (s Spec) Identity() string {
 		return `interface "` + s.Name + `"`
 	case Patch:
 		return `patch port "` + s.Name + `"`
-	case Vhost:
-		return fmt.Sprintf("socket %q", absolute(s.Path))
 	case Memif:
 		return fmt.Sprintf("memif %d of socket %q", s.ID, absolute(s.Path))
 	case VXLAN, Geneve, GRE:
 		return s.tunnelIdentity()
 	case Pcap:
 		return fmt.Sprintf("pcap %q %q", absolute(s.In), absolute(s.Out))
-	default:
-		return Spec{Kind: s.Kind}.String()
 	}
+	if attachmentOf(s.Kind) != nil {
+		return fmt.Sprintf("socket %q", absolute(s.Path))
+	}
+	return Spec{Kind: s.Kind}.String()
 }
 
 func absolute(path string) string {

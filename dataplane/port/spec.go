@@ -32,6 +32,8 @@ const (
 	Geneve
 	GRE
 	Patch // hands what it is sent to its peer, on the same workers
+
+	kindLimit
 )
 
 // Spec describes a port.
@@ -92,7 +94,7 @@ func (s *Spec) parse(text string) error {
 	tunnel, isTunnel := tunnelNamed(scheme)
 	switch {
 	case text == "":
-		return errors.New("give an interface name, packet:IFACE, tap:NAME, vhost:PATH, memif:PATH, vxlan:remote=ADDRESS, geneve:remote=ADDRESS, gre:remote=ADDRESS, pcap:in=FILE, pcap:out=FILE, null or loopback")
+		return errors.New("give an interface name, " + attachmentForms() + "vxlan:remote=ADDRESS, geneve:remote=ADDRESS, gre:remote=ADDRESS, pcap:in=FILE, pcap:out=FILE, null or loopback")
 	case strings.EqualFold(text, "null"):
 		s.Kind = Null
 	case strings.EqualFold(text, "loopback"):
@@ -149,6 +151,9 @@ func (s *Spec) parsePcap(options string) error {
 // written "memory".
 func (s Spec) String() string {
 	text := s.Name
+	if a := attachmentOf(s.Kind); a != nil {
+		text = s.attachmentText(a)
+	}
 	switch s.Kind {
 	case Null:
 		text = "null"
@@ -156,8 +161,6 @@ func (s Spec) String() string {
 		text = "loopback"
 	case Memory:
 		text = "memory"
-	case Packet, Tap, Vhost, Memif:
-		text = s.attachmentText()
 	case VXLAN, Geneve, GRE:
 		text = s.tunnelText()
 	case Patch:

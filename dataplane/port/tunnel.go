@@ -52,6 +52,7 @@ var (
 func (k Kind) IsTunnel() bool { return k == VXLAN || k == Geneve || k == GRE }
 
 // TunnelScheme returns "vxlan", "geneve" or "gre", and nothing for other kinds.
+// It is for weir's own use.
 func (k Kind) TunnelScheme() string { return tunnelSchemes[k] }
 
 func tunnelNamed(scheme string) (Kind, bool) {
@@ -70,6 +71,7 @@ func (s Spec) TunnelUDPPort() uint16 {
 
 // TunnelChecksum reports whether outer packets get a checksum. By default UDP has
 // one over IPv6, and through the host's stack, whose offloads need it.
+// It is for weir's own use.
 func (s Spec) TunnelChecksum() bool {
 	t := &s.Tunnel
 	return t.Checksum || !t.NoChecksum && s.Kind != GRE && (t.Via == "" || t.Local.Is6())
@@ -208,6 +210,7 @@ func (s Spec) mostKey() uint64 {
 }
 
 // CheckTunnel says why a tunnel's options do not go together. ParseSpec calls it.
+// It is for weir's own use.
 func (s Spec) CheckTunnel() error {
 	t := &s.Tunnel
 	var family netip.Addr
