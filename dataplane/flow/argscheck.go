@@ -2,7 +2,6 @@ package flow
 
 import (
 	"cmp"
-	"iter"
 	"math"
 	"math/bits"
 	"slices"
@@ -241,48 +240,6 @@ func (t TranslateArgs) validate(_ ActionType, in setting) error {
 		need(!t.Hash || !t.Random, "hash and random exclude each other"),
 		need((width != 0 || t.IPVersion == 0) && t.Min.Or(t.Max).ShiftRight(width).IsZero(), "nat's addresses are not of IP version %d", t.IPVersion),
 		need(cmp.Or(cmp.Compare(t.Min.Hi, t.Max.Hi), cmp.Compare(t.Min.Lo, t.Max.Lo)) <= 0 && t.MinPort <= t.MaxPort, "nat's range ends before it starts"))
-}
-
-// fieldsUsed yields the packet's fields that a valid action reads or writes by name.
-func (a *Action) fieldsUsed() iter.Seq[Field] {
-	return func(yield func(Field) bool) {
-		if a.Type == SetField {
-			yield(a.Field)
-		} else if a.Packed != "" {
-			for _, s := range subfieldsOf(a.Args()) {
-				if s.Bits != 0 && !yield(s.Field) {
-					return
-				}
-			}
-		}
-	}
-}
-
-func subfieldsOf(args Args) (used []Subfield) {
-	switch x := args.(type) {
-	case Subfield:
-		return []Subfield{x}
-	case LoadArgs:
-		return []Subfield{Whole(x.Field)}
-	case MoveArgs:
-		return []Subfield{x.From, x.To}
-	case OutputFieldArgs:
-		return []Subfield{x.From}
-	case MultipathArgs:
-		return []Subfield{x.To}
-	case BundleArgs:
-		return []Subfield{x.To}
-	case CheckLargerArgs:
-		return []Subfield{x.To}
-	case TrackArgs:
-		return []Subfield{x.ZoneFrom}
-	case LearnArgs:
-		for _, s := range x.Specs {
-			used = append(used, s.From)
-		}
-		return append(used, x.Result)
-	}
-	return nil
 }
 
 func (a *Action) verb() string {

@@ -1,6 +1,10 @@
 package edit
 
-import "weir/dataplane/flow"
+import (
+	"slices"
+
+	"weir/dataplane/flow"
+)
 
 // The version of OpenFlow that brought a rule decides how some actions are
 // stored, and the one that lists it how they are shown. So selectors go by what
@@ -63,30 +67,13 @@ func writes(a *flow.Action, f flow.Field) bool {
 // uses reports whether an operand names a field.
 func uses(a *flow.Action, f flow.Field) bool {
 	is := func(s flow.Subfield) bool { return s.Bits != 0 && sameField(s.Field, f) }
-	switch x := a.Args().(type) {
-	case flow.Subfield:
-		return is(x)
-	case flow.MoveArgs:
-		return is(x.From) || is(x.To)
-	case flow.OutputFieldArgs:
-		return is(x.From)
-	case flow.MultipathArgs:
-		return is(x.To)
-	case flow.BundleArgs:
-		return is(x.To)
-	case flow.CheckLargerArgs:
-		return is(x.To)
-	case flow.TrackArgs:
-		return is(x.ZoneFrom)
-	case flow.LearnArgs:
-		for _, s := range x.Specs {
-			if is(s.From) || is(s.To) {
-				return true
-			}
+	read, written := a.Subfields()
+	if a.Type == flow.Learn {
+		for _, s := range flow.ArgsOf[flow.LearnArgs](*a).Specs {
+			read = append(read, s.To)
 		}
-		return is(x.Result)
 	}
-	return writes(a, f)
+	return slices.ContainsFunc(read, is) || is(written) || writes(a, f)
 }
 
 // isKind reports whether a is of a type, or is another spelling of one that is.

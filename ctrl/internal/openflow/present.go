@@ -169,10 +169,10 @@ func (o *omissions) isStrange(a *flow.Action) bool {
 	case a.Packed == "":
 		return false
 	}
-	return o.isStrangeOperand(a.Type, a.Args())
+	return o.isStrangeOperand(a)
 }
 
-func (o *omissions) isStrangeOperand(t flow.ActionType, args flow.Args) bool {
+func (o *omissions) isStrangeOperand(a *flow.Action) bool {
 	read := func(s flow.Subfield) bool {
 		return s.Bits != 0 && (ovsLacks(s.Field, catalog.NoMatch) || s.Field == flow.VLANVID && s.Offset+s.Bits > 12)
 	}
@@ -184,19 +184,7 @@ func (o *omissions) isStrangeOperand(t flow.ActionType, args flow.Args) bool {
 			return o.isStrange(&a) || a.Type == flow.ApplyMeter && o.version != V10
 		})
 	}
-	switch x := args.(type) {
-	case flow.Subfield:
-		return read(x) || t == flow.StackPop && written(x)
-	case flow.MoveArgs:
-		return read(x.From) || written(x.To)
-	case flow.OutputFieldArgs:
-		return read(x.From)
-	case flow.MultipathArgs:
-		return written(x.To)
-	case flow.BundleArgs:
-		return written(x.To)
-	case flow.CheckLargerArgs:
-		return written(x.To)
+	switch x := a.Args().(type) {
 	case flow.CloneArgs:
 		return inList(x.Actions)
 	case flow.TrackArgs:
@@ -211,5 +199,6 @@ func (o *omissions) isStrangeOperand(t flow.ActionType, args flow.Args) bool {
 			return readBriefly(s.From) || readBriefly(s.To)
 		})
 	}
-	return false
+	from, to := a.Subfields()
+	return slices.ContainsFunc(from, read) || written(to)
 }

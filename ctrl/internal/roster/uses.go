@@ -29,19 +29,13 @@ func (u *Uses) Group(g *flow.Group, delta int64) {
 
 func (u *Uses) outputs(actions []flow.Action, delta int64) {
 	for i := range actions {
-		switch a := &actions[i]; a.Type {
-		case flow.Output:
-			u.count(a.Arg, delta)
-		case flow.OutputTruncated:
-			u.count(flow.ArgsOf[flow.TruncateArgs](*a).Port, delta)
-		case flow.Enqueue:
-			u.count(flow.ArgsOf[flow.EnqueueArgs](*a).Port, delta)
+		a := &actions[i]
+		for number := range a.Ports() {
+			u.count(number, delta)
+		}
+		switch a.Type {
 		case flow.Resubmit:
 			u.count(flow.ArgsOf[flow.ResubmitArgs](*a).Port, delta)
-		case flow.Bundle, flow.BundleLoad:
-			for _, member := range flow.ArgsOf[flow.BundleArgs](*a).Members {
-				u.count(member, delta)
-			}
 		case flow.Clone:
 			u.outputs(flow.ArgsOf[flow.CloneArgs](*a).Actions, delta)
 		}

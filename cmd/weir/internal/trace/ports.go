@@ -44,20 +44,11 @@ func (s portSet) add(number uint32) {
 
 func (s portSet) addOutputs(actions []flow.Action) {
 	for a := range flow.Flatten(actions) {
-		if a.Type == flow.Output {
-			s.add(a.Arg)
+		for number := range a.Ports() {
+			s.add(number)
 		}
-		switch x := a.Args().(type) {
-		case flow.TruncateArgs:
-			s.add(x.Port)
-		case flow.EnqueueArgs:
-			s.add(x.Port)
-		case flow.BundleArgs:
-			for _, member := range x.Members {
-				s.add(member)
-			}
-		case flow.OutputFieldArgs:
-			s.fields[x.From] = true
+		if a.Type == flow.OutputField {
+			s.fields[flow.ArgsOf[flow.OutputFieldArgs](a).From] = true
 		}
 	}
 }

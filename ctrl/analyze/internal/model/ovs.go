@@ -45,14 +45,6 @@ func (s *Switch) noteOVS(a flow.Action, by int) {
 		s.noteActions(args.Actions, by)
 	case flow.LearnArgs:
 		s.noteLearn(&args, by)
-	case flow.TruncateArgs:
-		s.notePort(args.Port)
-	case flow.EnqueueArgs:
-		s.notePort(args.Port)
-	case flow.BundleArgs:
-		for _, member := range args.Members {
-			s.notePort(member)
-		}
 	case flow.MoveArgs:
 		read = args.From
 	case flow.OutputFieldArgs:

@@ -227,9 +227,11 @@ func (s *Switch) TestsPort() bool {
 
 func (s *Switch) noteActions(actions []flow.Action, by int) {
 	for _, a := range actions {
-		if s.noteRewrites(space.Rewrites(a), by); a.Type == flow.Output {
-			s.notePort(a.Arg)
-		} else if space.IsOVS(a) {
+		s.noteRewrites(space.Rewrites(a), by)
+		for number := range a.Ports() {
+			s.notePort(number)
+		}
+		if space.IsOVS(a) {
 			s.noteOVS(a, by)
 		}
 	}

@@ -123,31 +123,13 @@ var modified = map[flow.ActionType][]flow.Field{
 
 // Written returns the fields that a valid action writes by name, where the packet has them.
 func Written(a flow.Action) []flow.Field {
-	var to flow.Subfield
 	switch {
 	case a.Type == flow.SetField || a.Type == flow.SetTunnel:
 		return []flow.Field{a.Field}
 	case a.Packed == "":
 		return modified[a.Type]
 	}
-	switch args := a.Args().(type) {
-	case flow.LoadArgs:
-		to = flow.Whole(args.Field)
-	case flow.MoveArgs:
-		to = args.To
-	case flow.Subfield:
-		if a.Type == flow.StackPop {
-			to = args
-		}
-	case flow.MultipathArgs:
-		to = args.To
-	case flow.BundleArgs:
-		to = args.To
-	case flow.CheckLargerArgs:
-		to = args.To
-	case flow.LearnArgs:
-		to = args.Result
-	}
+	_, to := a.Subfields()
 	if to.Bits == 0 {
 		return nil
 	}
