@@ -82,6 +82,7 @@ func (c *ruleCounters) reset(slot Slot) {
 }
 
 // Room is what a Writer can still take. It cannot refuse a rule, so its caller must.
+// It is for weir's own use.
 type Room struct {
 	Bytes   int // of address space for tables
 	Slots   int
@@ -89,7 +90,7 @@ type Room struct {
 	Settled int // rules that no change will move, which would take memory
 }
 
-// Room counts what is published and what is drafted.
+// Room counts what is published and what is drafted. It is for weir's own use.
 func (w *Writer) Room() Room {
 	c := &w.d.counters
 	r := Room{Bytes: w.d.arena.Room(), Slots: c.slots() - int(w.slots.used) + len(w.slots.free), Step: len(c.of) * headroom.HugePage}

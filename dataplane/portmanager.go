@@ -74,7 +74,7 @@ func (m *PortManager) Add(spec port.Spec) (uint32, error) {
 	return numbers[0], errs[0]
 }
 
-// AddAll is Add for each spec, with one publish for all that open.
+// AddAll is Add for each spec, with one publish for all that open. It is for weir's own use.
 func (m *PortManager) AddAll(specs []port.Spec) (numbers []uint32, errs []error) {
 	m.lock.Lock()
 	defer m.lock.Unlock()

@@ -104,6 +104,7 @@ func (w *Writer) SetMiss(table uint8, policy flow.MissPolicy) {
 
 // SetPaired says whether a table and the next are one to every lookup, as in
 // flow.Layout.Paired. A resubmit heeds that, though it ignores a miss policy.
+// It is for weir's own use.
 func (w *Writer) SetPaired(table uint8, paired bool) {
 	w.settings.Paired[table], w.settingsChanged = paired && table+1 < flow.Tables, true
 }

@@ -81,7 +81,7 @@ func (a *Arena) Base() unsafe.Pointer { return unsafe.Pointer(unsafe.SliceData(a
 // Live returns the bytes in blocks that are in use or wait for readers to leave.
 func (a *Arena) Live() int { return a.live }
 
-// Room returns the bytes of address space that no block has used yet.
+// Room returns the bytes of address space that no block has used yet. It is for weir's own use.
 func (a *Arena) Room() int { return len(a.memory) - a.used }
 
 // Bytes returns the first size bytes of a block.

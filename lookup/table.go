@@ -44,7 +44,7 @@ func NewTable(arena *Arena, seed uint64) *Table {
 // Len returns the number of rules.
 func (t *Table) Len() int { return t.rules }
 
-// Settled returns how many of the rules no plan will move.
+// Settled returns how many of the rules no plan will move. It is for weir's own use.
 func (t *Table) Settled() (rules int) {
 	for _, candidate := range t.tuples {
 		if candidate.settled() {

@@ -49,7 +49,7 @@ func (w *WideTable) Len() int {
 	return rules
 }
 
-// Settled returns how many of the rules no plan will move.
+// Settled returns how many of the rules no plan will move. It is for weir's own use.
 func (w *WideTable) Settled() (rules int) {
 	for _, p := range w.parts {
 		rules += p.Settled()

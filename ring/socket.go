@@ -82,7 +82,7 @@ func (s *Socket) Unsent() int { return framesIn(&s.tx, s.kicked, s.tx.own) }
 func (s *Socket) Unread() int { return framesIn(&s.rx, s.rx.own, s.rx.producer.Load()) }
 
 // Arrivals returns how many buffers the kernel has ever delivered, modulo 2^32,
-// and whether some wait for Receive. Any thread may call it.
+// and whether some wait for Receive. Any thread may call it. It is for weir's own use.
 func (s *Socket) Arrivals() (n uint32, waiting bool) {
 	n = s.rx.producer.Load()
 	return n, n != s.rx.consumer.Load()

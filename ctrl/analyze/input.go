@@ -249,6 +249,7 @@ func (s *Switch) ReadLive(c *client.Client) error {
 }
 
 // ReadAllButRules is ReadLive for a caller who keeps the rules up to date.
+// It is for weir's own use.
 func (s *Switch) ReadAllButRules(c *client.Client) error {
 	info, err := c.Info()
 	if err != nil {

@@ -1,5 +1,8 @@
 // Package layout has the built-in table layouts and reads layout files. A
 // flow.SetLayout gives one to a switch.
+//
+// A layout says which fields each table may match, and what a miss does there. The
+// switch refuses a rule that does not fit, and package services compiles for it.
 package layout
 
 import (

@@ -1,5 +1,8 @@
 // Package target names, dials and listens on OpenFlow endpoints, spelled as in
 // Open vSwitch: tcp:, ssl: and unix: connect, and ptcp:, pssl: and punix: listen.
+//
+// A Target is plain data, which the agent and the client both take. Parse checks
+// only its spelling, so nothing is resolved or opened until it is used.
 package target
 
 import (

@@ -5,6 +5,9 @@
 // one that the reader raises with Failf, is kept with its file, line and key.
 // Accessors return zero values for what is wrong, so a reader checks Err once,
 // at the end. A tree is for one goroutine.
+//
+// The package is exported only for weir's own use, and is not meant for other
+// programs.
 package yamlfile
 
 import (

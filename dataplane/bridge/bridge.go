@@ -2,7 +2,8 @@
 // VLANs and bonds of the NORMAL port, mirrors, and ingress policing. Names and
 // meanings are those of ovs-vswitchd.conf.db(5).
 //
-// It holds only descriptions. The dataplane runs them.
+// It holds only descriptions. ctrl.Switch.Configure gives them to a switch, and
+// the dataplane runs them.
 package bridge
 
 import "time"

@@ -53,6 +53,7 @@ func Numbered(buckets []Bucket) []Bucket {
 }
 
 // Edited returns what the change makes of a group. It shares g's actions, and is yet to be validated.
+// It is for weir's own use.
 func (c *InsertBuckets) Edited(g Group) (Group, error) {
 	g.Buckets = Numbered(g.Buckets)
 	added, at := Numbered(c.Buckets), 0
@@ -79,7 +80,7 @@ func (c *InsertBuckets) Edited(g Group) (Group, error) {
 	return g, nil
 }
 
-// Edited is like InsertBuckets.Edited.
+// Edited is like InsertBuckets.Edited. It is for weir's own use.
 func (c *RemoveBuckets) Edited(g Group) (Group, error) {
 	switch g.Buckets = Numbered(g.Buckets); c.Position {
 	case AllBuckets:

@@ -129,7 +129,7 @@ func (l Layout) Check(r *Rule) error {
 	t := &l[r.Table]
 	for i := range r.Match {
 		switch term := &r.Match[i]; {
-		case !t.Takes(term.Field) && !t.WithPrerequisites().Takes(term.Field):
+		case !t.takes(term.Field) && !t.WithPrerequisites().takes(term.Field):
 			return Errorf(BadField, "table %d does not match %v; its fields are: %v", r.Table, term.Field, t.WithPrerequisites().fieldNames())
 		case t.Exact && !term.IsExact() && (*term != anyTag || !t.Fields.Has(VLANPCP)):
 			return Errorf(BadMask, "table %d is exact, so %v cannot have a mask", r.Table, term.Field)

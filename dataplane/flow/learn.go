@@ -66,6 +66,7 @@ func learntPort(n uint64) uint32 {
 }
 
 // Pattern returns the rule that is learnt where all that is read is zero. It has the masks of any other.
+// It is for weir's own use.
 func (l *LearnArgs) Pattern() Rule { return l.Rule(func(int) Value { return Value{} }) }
 
 // validatePattern needs valid specs. Only constants can meet a prerequisite.

@@ -44,9 +44,9 @@ func (t *TableLayout) Add(f Field) {
 	}
 }
 
-// Takes reports whether f is among the table's fields. A table with AllFields
+// takes reports whether f is among the table's fields. A table with AllFields
 // takes Open vSwitch's too.
-func (t TableLayout) Takes(f Field) bool {
+func (t TableLayout) takes(f Field) bool {
 	if f == VLANTCI {
 		f = VLANPCP
 	}

@@ -4,6 +4,9 @@
 // A namespace has no name and lives only through its descriptor, so nothing is
 // left behind however the process ends. Links stay silent until they are given
 // an address, and keep the kernel's default offloads. All of it needs root.
+//
+// The package is exported only for weir's own use, and is not meant for other
+// programs.
 package netlab
 
 import (

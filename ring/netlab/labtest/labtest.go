@@ -1,5 +1,8 @@
 // Package labtest is netlab for tests: it skips without root, fails the test on
 // any other error, and cleans up after it. It also makes frames to send.
+//
+// The package is exported only for weir's own use, and is not meant for other
+// programs.
 package labtest
 
 import (
