@@ -54,8 +54,6 @@ type Config struct {
 	LeaveInterfaces bool
 	// CutForVeths cuts up trains of UDP, such as tunnels send, for a veth. Its peer may be a switch that takes none.
 	CutForVeths bool
-	// LongRings, unless it is 0, is how many packet ports hold 1,024 frames. Those opened beyond it hold 128.
-	LongRings int
 	// Local names a tap to make for flow.PortLocal. LocalMAC, unless it is zero, is its address.
 	Local    string
 	LocalMAC [6]byte
@@ -192,7 +190,7 @@ func (d *Dataplane) openCrew() (err error) {
 	if err := d.openConnections(); err != nil {
 		return err
 	}
-	options := device.Options{Workers: c.Workers, Mode: c.Mode, Spin: c.Spin, LeaveInterfaces: c.LeaveInterfaces, CutForVeths: c.CutForVeths, LongRings: c.LongRings, LocalMAC: c.LocalMAC, Logger: c.Logger}
+	options := device.Options{Workers: c.Workers, Mode: c.Mode, Spin: c.Spin, LeaveInterfaces: c.LeaveInterfaces, CutForVeths: c.CutForVeths, LocalMAC: c.LocalMAC, Logger: c.Logger}
 	if d.host, err = kinds.NewHost(options, c.Ports); err != nil {
 		return err
 	}

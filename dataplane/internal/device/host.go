@@ -20,7 +20,6 @@ type Options struct {
 	// LeaveInterfaces keeps the host from changing the settings of an interface that it did not make.
 	LeaveInterfaces bool
 	CutForVeths     bool // send a veth no train of UDP
-	LongRings       int  // unless it is 0, how many packet ports get a ring of full length
 	// LocalMAC, unless it is zero, is the address of the local port's tap.
 	LocalMAC [6]byte
 	Logger   *slog.Logger

@@ -17,8 +17,8 @@ const (
 	parkedLook = 40 * time.Microsecond
 	// idleBeforeParking is the least time for which a queue has had no work when it is parked.
 	idleBeforeParking = time.Millisecond
-	// fewQueues are never parked by a worker that spins.
-	fewQueues = 16
+	// FewQueues are never parked by a worker that spins.
+	FewQueues = 16
 	// nap is the longest sleep of a worker that waits for something it cannot poll.
 	nap = time.Millisecond
 
@@ -92,7 +92,7 @@ func (w *Worker) look(idle bool) (found bool) {
 		n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(w.epoll), uintptr(unsafe.Pointer(&w.events)), uintptr(len(w.events)), 0, 0, 0)
 		found = w.attend(int(n))
 	}
-	if now-w.lastSweep >= idleBeforeParking && (!w.spin || len(w.slots) > fewQueues) {
+	if now-w.lastSweep >= idleBeforeParking && (!w.spin || len(w.slots) > FewQueues) {
 		w.lastSweep = now
 		w.sweep(false)
 	}

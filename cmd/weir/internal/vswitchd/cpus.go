@@ -18,9 +18,6 @@ import (
 	"weir/dataplane/flow"
 )
 
-// longRings keeps a chassis with a thousand ports from holding 256 MiB in their rings.
-const longRings = 64
-
 // parseMask returns nil, for one worker that is not pinned, if there is no mask.
 func parseMask(text string) (cpus []int, _ error) {
 	if text == "" {
@@ -61,7 +58,6 @@ func tryCPUs(cpus []int) error {
 func (d *Daemon) newWorkers(cpus []int) (*assembly.Workers, error) {
 	c := d.config.Dataplane
 	c.CPUs, c.ReserveCPUs, c.CutForVeths = cpus, cpus != nil, true
-	c.LongRings = longRings
 	return assembly.NewWorkers(c, d.config.State)
 }
 

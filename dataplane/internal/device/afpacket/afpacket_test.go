@@ -42,7 +42,19 @@ type pair struct {
 	middle, a, b *netlab.Namespace
 }
 
-func newPair(t *testing.T, workers int, addressed bool) (p pair) {
+func newPair(t *testing.T, workers int, addressed bool) pair {
+	return newPairWith(t, device.Options{Workers: workers}, addressed)
+}
+
+// withAndWithoutRings runs a test on ports of one queue. Those of a worker that spins start with rings.
+func withAndWithoutRings(t *testing.T, addressed bool, test func(*testing.T, pair)) {
+	for name, spin := range map[string]bool{"rings": true, "bare": false} {
+		t.Run(name, func(t *testing.T) { test(t, newPairWith(t, device.Options{Workers: 1, Spin: spin}, addressed)) })
+	}
+}
+
+func newPairWith(t *testing.T, options device.Options, addressed bool) (p pair) {
+	workers := max(options.Workers, 1)
 	t.Parallel()
 	addresses := func(host int) []string {
 		if !addressed {
@@ -52,7 +64,7 @@ func newPair(t *testing.T, workers int, addressed bool) (p pair) {
 	}
 	p.middle = labtest.Namespace(t)
 	p.a, p.b = labtest.Host(t, p.middle, "a", workers, addresses(1)...), labtest.Host(t, p.middle, "b", workers, addresses(2)...)
-	p.Rig = devicetest.In(t, p.middle, device.Options{Workers: workers}, named("a"), named("b"))
+	p.Rig = devicetest.In(t, p.middle, options, named("a"), named("b"))
 	return p
 }
 
@@ -62,7 +74,11 @@ func statistics(t *testing.T, n *netlab.Namespace, name string) (s netlink.LinkS
 }
 
 func TestUnsegmentedFramesCrossWholeAndCountAsSegments(t *testing.T) {
-	p := newPair(t, 2, true)
+	t.Run("workers", func(t *testing.T) { crossWhole(t, newPair(t, 2, true)) })
+	withAndWithoutRings(t, true, crossWhole)
+}
+
+func crossWhole(t *testing.T, p pair) {
 	p.Start()
 	labtest.Converse(t, p.a, p.b, "10.0.0.2")
 	labtest.Converse(t, p.a, p.b, "fd00::2")
@@ -73,8 +89,9 @@ func TestUnsegmentedFramesCrossWholeAndCountAsSegments(t *testing.T) {
 	}
 }
 
-func TestTagsBesideUnsegmentedFramesAreKept(t *testing.T) {
-	p := newPair(t, 1, false)
+func TestTagsBesideUnsegmentedFramesAreKept(t *testing.T) { withAndWithoutRings(t, false, keepTags) }
+
+func keepTags(t *testing.T, p pair) {
 	must(t, p.a.Address("eth0", "10.0.0.1/24"))
 	labtest.OffloadTag(t, p.a, 0x88a8, 0x2005)
 	wire := labtest.Wire(t, p.b)
@@ -129,7 +146,7 @@ func TestEveryFrameOfABurstIsReceivedOrCounted(t *testing.T) {
 	for name, size := range map[string]int{"the ring fills": 1000, "the socket's queue fills": 15000} {
 		t.Run(name, func(t *testing.T) {
 			const count = 1500
-			p := newPair(t, 1, false)
+			p := newPairWith(t, device.Options{Spin: true}, false)
 			for name, n := range map[string]*netlab.Namespace{"eth0": p.a, "a": p.middle} {
 				must(t, n.Link(name, func(l netlink.Link) error { return netlink.LinkSetMTU(l, 16000) }))
 			}
@@ -166,8 +183,9 @@ func TestFramesGoThroughTheQdisc(t *testing.T) {
 	}
 }
 
-func TestNoFrameIsLostAfterALinkFlap(t *testing.T) {
-	p := newPair(t, 1, false)
+func TestNoFrameIsLostAfterALinkFlap(t *testing.T) { withAndWithoutRings(t, false, flap) }
+
+func flap(t *testing.T, p pair) {
 	a, b := labtest.Wire(t, p.a), labtest.Wire(t, p.b)
 	for i, running := range []bool{false, true} {
 		if running {

@@ -18,8 +18,12 @@ type queue struct {
 	takes   offload.Kinds
 	scratch *scratch
 
-	in  *socket // nil if other workers do the receiving
-	out int
+	in   *socket // with a ring; nil if there is none, or other workers do the receiving
+	bare *socket // without one; nil unless it may have frames
+	out  int
+
+	leftBare    bool // the kernel gives the bare socket no more frames
+	leavingRing bool // it is to give the ring no more
 
 	sinceLook int  // frames sent since the last look at the backlog
 	behind    bool // that look found a long one
@@ -32,6 +36,7 @@ type scratch struct {
 	headers  [device.Step][offload.HeaderLen]byte
 	frames   [device.Step]frame.Frame
 	arrivals [device.Step]arrival
+	landing  *landing
 }
 
 // point makes message i a header and a frame, and returns the header.
@@ -45,6 +50,9 @@ func (s *scratch) point(i int, data []byte) *offload.Header {
 }
 
 func (q *queue) Park(fds []int) (_ []int, parked bool) {
+	if q.bare != nil {
+		fds = append(fds, q.bare.fd)
+	}
 	if q.in == nil {
 		return fds, true
 	}

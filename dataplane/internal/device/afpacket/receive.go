@@ -21,10 +21,17 @@ type arrival struct {
 	queued bool   // its contents are in the socket's queue
 }
 
-func (q *queue) Receive(into []frame.Frame) (n int) {
-	if q.in == nil || !q.in.head().ready() {
+func (q *queue) Receive(into []frame.Frame) int {
+	switch {
+	case q.bare != nil:
+		return q.receiveEither(into)
+	case q.in == nil || !q.in.head().ready():
 		return 0
 	}
+	return q.receiveRing(into)
+}
+
+func (q *queue) receiveRing(into []frame.Frame) (n int) {
 	arrivals, queued := q.readSlots(q.scratch.arrivals[:min(len(into), device.Step)])
 	fetched, message := q.fetch(q.scratch.messages[:queued]), 0
 	for i := range arrivals {
@@ -39,16 +46,30 @@ func (q *queue) Receive(into []frame.Frame) (n int) {
 			q.in.cutShort.Add(1)
 			q.Pool.Put(a.frame)
 			continue
-		case a.tag != 0:
-			q.restoreTag(a)
 		}
-		if f, ok := offload.Accept(q.Pool, a.frame, a.header, &q.Counters.Drops); ok {
-			q.Counters.Received.Add(q.Pool.Wire(f))
+		if f, ok := q.accept(a); ok {
 			into[n] = f
 			n++
 		}
 	}
 	return n
+}
+
+func (q *queue) accept(a *arrival) (f frame.Frame, ok bool) {
+	if a.tag != 0 {
+		q.restoreTag(a)
+	}
+	if f, ok = offload.Accept(q.Pool, a.frame, a.header, &q.Counters.Drops); ok {
+		q.Counters.Received.Add(q.Pool.Wire(f))
+	}
+	return f, ok
+}
+
+func tagOf(status uint32, protocol, tci uint16) uint32 {
+	if status&unix.TP_STATUS_VLAN_VALID == 0 {
+		return 0
+	}
+	return uint32(protocol)<<16 | uint32(tci)
 }
 
 // readSlots gives each frame a buffer. It copies the short ones, and sets up a
@@ -61,9 +82,7 @@ func (q *queue) readSlots(room []arrival) (arrivals []arrival, queued int) {
 			break
 		}
 		*a = arrival{header: *offload.HeaderAt(s.bytes()[s.Mac-offload.HeaderLen:]), queued: s.Status&unix.TP_STATUS_COPY != 0}
-		if s.Status&unix.TP_STATUS_VLAN_VALID != 0 {
-			a.tag = uint32(s.Vlan_tpid)<<16 | uint32(s.Vlan_tci)
-		}
+		a.tag = tagOf(s.Status, s.Vlan_tpid, s.Vlan_tci)
 		switch {
 		case a.queued:
 			a.frame = q.buffer(s.Len, a.header)

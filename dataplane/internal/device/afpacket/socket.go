@@ -12,11 +12,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"weir/dataplane/internal/offload"
 	"weir/dataplane/internal/tally"
 )
 
 const (
-	slots, fewSlots, slotSize = 1024, 128, 256 // the numbers of slots are powers of two
+	slots, slotSize = 1024, 256 // the number of slots is a power of two
 	// The kernel allows twice these, for frames and its own records of them.
 	receiveBytes, sendBytes = 4 << 20, 2 << 20
 )
@@ -31,7 +32,7 @@ func (s *slot) ready() bool   { return atomic.LoadUint32(&s.Status)&unix.TP_STAT
 func (s *slot) release()      { atomic.StoreUint32(&s.Status, unix.TP_STATUS_KERNEL) }
 func (s *slot) bytes() []byte { return (*[slotSize]byte)(unsafe.Pointer(s))[:] }
 
-// socket is a packet socket with its ring. One worker receives from it, and any may send.
+// socket is a packet socket, with a ring unless it is bare. One worker receives from it, and any may send.
 type socket struct {
 	fd     int
 	memory []byte
@@ -40,6 +41,8 @@ type socket struct {
 
 	next     uint32        // the slot to read
 	cutShort tally.Counter // frames that had a slot, but no room in the socket's queue
+	// undescribed counts the frames of a bare socket that were of a kind that a header cannot describe.
+	undescribed tally.Counter
 }
 
 // head returns the slot to read.
@@ -56,26 +59,22 @@ var (
 )
 
 // openSockets opens sockets that share out an interface's frames by flow.
-func openSockets(index, count, slots int) (sockets []*socket, err error) {
+func openSockets(index, count int) (sockets []*socket, err error) {
 	defer func() {
 		if err != nil {
 			sockets, err = nil, errors.Join(err, closeAll(sockets))
 		}
 	}()
 	for range count {
-		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+		s, err := openSocket(index, slots, takeNothing)
 		if err != nil {
-			return sockets, fmt.Errorf("open a packet socket: %w", err)
-		}
-		s := &socket{fd: fd}
-		sockets = append(sockets, s)
-		if err := s.setUp(index, slots); err != nil {
 			return sockets, err
 		}
+		sockets = append(sockets, s)
 	}
-	if count > 1 {
-		if err := group(sockets); err != nil {
-			return sockets, fmt.Errorf("share frames among packet sockets: %w", err)
+	for i, first := 0, (*socket)(nil); i < count && count > 1; i, first = i+1, sockets[0] {
+		if err := sockets[i].join(unix.PACKET_FANOUT_HASH, first); err != nil {
+			return sockets, err
 		}
 	}
 	// Only now, since each would have got every frame. A group ignores PACKET_IGNORE_OUTGOING.
@@ -87,9 +86,26 @@ func openSockets(index, count, slots int) (sockets []*socket, err error) {
 	return sockets, nil
 }
 
-func (s *socket) setUp(index, slots int) (err error) {
+// openSocket opens a socket on an interface. With no slots it is bare.
+func openSocket(index, slots int, filter []unix.SockFilter) (*socket, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	s := &socket{fd: fd}
+	if err := s.setUp(index, slots, filter); err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	return s, nil
+}
+
+func (s *socket) setUp(index, slots int, filter []unix.SockFilter) error {
+	describe := unix.PACKET_COPY_THRESH
+	if slots == 0 {
+		describe = unix.PACKET_AUXDATA
+	}
 	for _, o := range [][2]int{
-		{unix.PACKET_VERSION, unix.TPACKET_V2}, {unix.PACKET_VNET_HDR, 1}, {unix.PACKET_COPY_THRESH, 1}, {unix.PACKET_IGNORE_OUTGOING, 1},
+		{unix.PACKET_VERSION, unix.TPACKET_V2}, {unix.PACKET_VNET_HDR, 1}, {describe, 1}, {unix.PACKET_IGNORE_OUTGOING, 1},
 	} {
 		if err := unix.SetsockoptInt(s.fd, unix.SOL_PACKET, o[0], o[1]); err != nil {
 			return fmt.Errorf("set packet socket option %d: %w", o[0], err)
@@ -100,8 +116,20 @@ func (s *socket) setUp(index, slots int) (err error) {
 			_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, o[1], o[2]) // it takes what the host allows
 		}
 	}
+	if slots > 0 {
+		if err := s.mapRing(slots); err != nil {
+			return err
+		}
+	}
+	if err := s.filter(filter); err != nil {
+		return err
+	}
+	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+	return os.NewSyscallError("bind", unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
+}
+
+func (s *socket) mapRing(slots int) (err error) {
 	page := os.Getpagesize()
-	slots = max(slots, page/slotSize)
 	request := unix.TpacketReq{Block_size: uint32(page), Block_nr: uint32(slots * slotSize / page), Frame_size: slotSize, Frame_nr: uint32(slots)}
 	if err := unix.SetsockoptTpacketReq(s.fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &request); err != nil {
 		return fmt.Errorf("make a packet socket's ring: %w", err)
@@ -110,11 +138,7 @@ func (s *socket) setUp(index, slots int) (err error) {
 		return fmt.Errorf("map a packet socket's ring: %w", err)
 	}
 	s.ring = unsafe.Slice((*slot)(unsafe.Pointer(unsafe.SliceData(s.memory))), slots)
-	if err := s.filter(takeNothing); err != nil {
-		return err
-	}
-	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-	return os.NewSyscallError("bind", unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
+	return nil
 }
 
 func (s *socket) filter(program []unix.SockFilter) error {
@@ -125,17 +149,29 @@ func (s *socket) filter(program []unix.SockFilter) error {
 	return nil
 }
 
-func group(sockets []*socket) error {
-	if err := unix.SetsockoptInt(sockets[0].fd, unix.SOL_PACKET, unix.PACKET_FANOUT, (unix.PACKET_FANOUT_HASH|unix.PACKET_FANOUT_FLAG_UNIQUEID)<<16); err != nil {
-		return err
+// join enters another socket's group, or without one starts a group.
+func (s *socket) join(mode int, first *socket) (err error) {
+	id := unix.PACKET_FANOUT_FLAG_UNIQUEID << 16
+	if first != nil {
+		id, err = unix.GetsockoptInt(first.fd, unix.SOL_PACKET, unix.PACKET_FANOUT)
+		id &= 0xffff
 	}
-	id, err := unix.GetsockoptInt(sockets[0].fd, unix.SOL_PACKET, unix.PACKET_FANOUT)
-	for _, s := range sockets[1:] {
-		if err == nil {
-			err = unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_FANOUT, unix.PACKET_FANOUT_HASH<<16|id&0xffff)
-		}
+	if err == nil {
+		err = unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_FANOUT, mode<<16|id)
 	}
-	return err
+	if err != nil {
+		return fmt.Errorf("share frames among packet sockets: %w", err)
+	}
+	return nil
+}
+
+// steer gives all the frames of the socket's group to one member.
+func (s *socket) steer(member uint32) error {
+	err := unix.SetsockoptSockFprog(s.fd, unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET, K: member}})
+	if err != nil {
+		return fmt.Errorf("steer frames among packet sockets: %w", err)
+	}
+	return nil
 }
 
 func (s *socket) bound() bool {
@@ -149,10 +185,23 @@ func (s *socket) dropped() uint64 {
 	if stats, err := unix.GetsockoptTpacketStats(s.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
 		s.drops += uint64(stats.Drops) // reading clears it
 	}
-	return s.drops
+	return s.drops + s.undescribed.Load()
 }
 
+func (s *socket) hasQueued() bool {
+	length, _ := unix.IoctlGetInt(s.fd, unix.SIOCINQ) // it cannot fail on an open socket
+	return length > 0
+}
+
+// unread counts the frames that are waiting, for a socket that is about to close.
 func (s *socket) unread() (n uint64) {
+	if s.ring == nil && s.hasQueued() && s.filter(takeNothing) == nil {
+		for room := make([]byte, offload.HeaderLen); s.hasQueued(); {
+			if _, err := unix.Read(s.fd, room); !errors.Is(err, unix.ENETDOWN) {
+				n++
+			}
+		}
+	}
 	for i := range s.ring {
 		if s.ring[i].ready() {
 			n++
@@ -167,17 +216,19 @@ func (s *socket) clearError() {
 	_, _, _ = unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_ERROR, uintptr(unsafe.Pointer(&value)), uintptr(unsafe.Pointer(&size)), 0)
 }
 
+func (s *socket) close() (err error) {
+	if s.memory != nil {
+		err = unix.Munmap(s.memory)
+	}
+	return errors.Join(err, unix.Close(s.fd))
+}
+
 // closeAll closes sockets side by side, since each waits out a kernel grace period.
 func closeAll(sockets []*socket) error {
 	errs := make([]error, len(sockets))
 	var closing sync.WaitGroup
 	for i, s := range sockets {
-		closing.Go(func() {
-			if s.memory != nil {
-				errs[i] = unix.Munmap(s.memory)
-			}
-			errs[i] = errors.Join(errs[i], unix.Close(s.fd))
-		})
+		closing.Go(func() { errs[i] = s.close() })
 	}
 	closing.Wait()
 	return errors.Join(errs...)

@@ -31,7 +31,7 @@ type Facts struct {
 	Index, MTU int
 	Up         bool
 	Carrier    bool
-	Features   map[string]Feature
+	Features   map[string]Feature // of hardware alone
 	XDP        ring.Driver
 	Program    uint32 // the ID of an attached XDP program
 
@@ -77,6 +77,15 @@ func (n *Namespace) Check(name string) (index int, err error) {
 
 // Inspect returns the facts of an Ethernet interface.
 func (n *Namespace) Inspect(name string) (*Facts, error) {
+	f, err := n.InspectWithoutXDP(name)
+	if err == nil {
+		f.XDP = ring.DriverOf(f.Index)
+	}
+	return f, err
+}
+
+// InspectWithoutXDP leaves out the facts that are slowest to find.
+func (n *Namespace) InspectWithoutXDP(name string) (*Facts, error) {
 	link, err := n.find(name)
 	if err != nil {
 		return nil, err
@@ -84,7 +93,10 @@ func (n *Namespace) Inspect(name string) (*Facts, error) {
 	a := link.Attrs()
 	f := &Facts{
 		Name: a.Name, Kind: link.Type(), Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_UP != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
-		Features: n.features(a.Name), XDP: ring.DriverOf(a.Index), Shaper: n.shaper(link), Unsegmented: takesUnsegmented(link),
+		Shaper: n.shaper(link), Unsegmented: takesUnsegmented(link),
+	}
+	if f.Hardware() {
+		f.Features = n.features(a.Name)
 	}
 	if a.Xdp != nil {
 		f.Program = a.Xdp.ProgId

@@ -136,7 +136,7 @@ func (h *Host) openInterface(name string) (device.Device, error) {
 }
 
 func (h *Host) openPacket(name string) (device.Device, error) {
-	facts, err := h.interfaces.Inspect(name)
+	facts, err := h.interfaces.InspectWithoutXDP(name)
 	if err != nil {
 		return nil, err
 	}
