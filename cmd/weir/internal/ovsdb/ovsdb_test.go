@@ -109,7 +109,8 @@ func FuzzServer(f *testing.F) {
 		<-c.Done()
 		for _, table := range c.Tables() {
 			for _, row := range table {
-				for _, v := range row.columns {
+				for _, c := range row.columns {
+					v := *c.value
 					text, err := json.Marshal(v)
 					must(t, err)
 					var tree any

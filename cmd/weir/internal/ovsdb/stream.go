@@ -27,6 +27,7 @@ type Stream struct {
 	conn    net.Conn
 	limit   int64
 	budget  io.LimitedReader
+	carried bytes.Reader // from one decoder to the next
 	decoder *json.Decoder
 	writing sync.Mutex
 }
@@ -43,6 +44,13 @@ func (s *Stream) Read() (m Message, err error) {
 	s.budget.N = s.limit
 	if err = s.decoder.Decode(&m); err != nil && s.budget.N == 0 {
 		err = fmt.Errorf("a message is over the limit of %d bytes", s.limit)
+	}
+	// A decoder keeps room for the longest message that it has met.
+	if s.decoder.InputOffset() > 64<<10 {
+		rest, _ := io.ReadAll(s.decoder.Buffered()) // which is in memory
+		unread, _ := io.ReadAll(&s.carried)
+		s.carried.Reset(append(rest, unread...))
+		s.decoder = json.NewDecoder(io.MultiReader(&s.carried, &s.budget))
 	}
 	return m, err
 }

@@ -152,6 +152,7 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 		err = errors.Join(err, d.closeAll())
 	}()
 	clients, ready := make(chan *ovsdb.Client), sync.OnceFunc(d.config.Ready)
+	go tidy(ctx)
 	go server.stayConnected(ctx, clients)
 	var client *ovsdb.Client
 	var changed, lost <-chan struct{}
