@@ -196,6 +196,11 @@ func (r *Router) send(frame []byte, state flow.Match, actions []flow.Action) boo
 	return true
 }
 
+// OwnsRule reports whether a rule is one that a Router adds while it runs.
+func OwnsRule(r *flow.Rule) bool {
+	return r.Cookie == routing.NeighbourCookie || r.Cookie == routing.SizeCookie || r.Cookie == routing.MirrorCookie
+}
+
 func withCookie(table uint8, cookie uint64) flow.Filter {
 	return flow.Filter{Table: table, Cookie: cookie, CookieMask: ^uint64(0)}
 }

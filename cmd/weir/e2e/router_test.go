@@ -185,6 +185,8 @@ func TestTheRouterServesAnAppliedFileAndASavedOne(t *testing.T) {
 	if s.console().decode(&again, "apply", file); again.Added+again.Changed+again.Removed != 0 {
 		t.Errorf("the same file again makes %+v", again)
 	}
+	s.console().run("flows", "add", "table=200,actions=drop")
+	mustContain(t, s.console().run("apply", file), "are left: 1\n") // the neighbours' rules are not from elsewhere
 	s.fails(s.server, "ping -n -c1 -W10 198.18.10.2", "From 198.18.20.1", "filtered")
 	s.fails(s.server, "ping -n -c1 -W10 2001:db8:10::2", "From 2001:db8:20::1", "prohibited")
 	for _, to := range []string{"198.18.10.2:22", "[2001:db8:10::2]:22"} {

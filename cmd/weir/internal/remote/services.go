@@ -13,6 +13,7 @@ import (
 	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/ctrl/layout"
+	"weir/ctrl/router"
 	"weir/ctrl/services"
 	"weir/ctrl/target"
 	"weir/dataplane/flow"
@@ -89,7 +90,11 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 		return printProgram(s.out, p, l)
 	}
 	var bypasses ruleList
+	strangers := 0
 	goes := func(r *flow.Rule) bool {
+		if !services.OwnsRule(r) && !router.OwnsRule(r) {
+			strangers++
+		}
 		if p.Bypasses(r) {
 			bypasses.add(r, nil)
 		}
@@ -112,6 +117,7 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 	if bypasses.rules > 0 {
 		fmt.Fprintf(o.Warnings, "weir: warning: these rules from elsewhere can let past what the ACL denies; delete them, or add --prune:%s\n", &bypasses)
 	}
+	n.Left = min(n.Left, strangers) // the router's own rules stay too, but are not from elsewhere
 	return s.printReplaced(n)
 }
 
