@@ -64,7 +64,11 @@ func (r *run) printReport(report *analyze.Report) {
 }
 
 func (r *run) printFinding(lead string, f analyze.Finding) {
-	fmt.Fprintf(r.out, "%s%s %s\n", lead, plain.Name(f.Rules[0].Place()), plain.Name(f.Message))
+	subject := plain.Name(f.Rules[0].Place())
+	if f.Kind == "not-analysed" { // its message has a subject of its own
+		subject += ":"
+	}
+	fmt.Fprintf(r.out, "%s%s %s\n", lead, subject, plain.Name(f.Message))
 	table := tabwriter.NewWriter(r.out, 0, 0, 2, ' ', 0)
 	for _, rule := range f.Rules {
 		fmt.Fprintf(table, "    %s\t%s\n", plain.Name(rule.Place()), rule.Text)
