@@ -3,7 +3,7 @@ APIDIFF := v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 9cec8d4
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build demo test test-guests race soak lint api clean
+.PHONY: build demo test test-docs test-guests race soak lint api clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath $(STAMP) -o bin/weir ./cmd/weir
@@ -14,9 +14,14 @@ demo: build
 test:
 	go test -timeout 30m ./...
 
+# The commands of the tutorial and the guides, as they are written: see internal/doctest.
+test-docs:
+	@test "$$(id -u)" = 0 || { echo "make test-docs needs root, for namespaces" >&2; exit 1; }
+	WEIR_DOCS=1 go test -count 1 -timeout 30m ./internal/doctest
+
 # Real kernels and drivers under QEMU: see docs/reference/guests.md.
 GUESTS ?= .
-GUEST_PACKAGES := ./internal/guest ./cmd/weir/guests
+GUEST_PACKAGES := ./internal/guest ./cmd/weir/guests ./internal/doctest
 test-guests:
 	@test "$$(id -u)" = 0 || { echo "make test-guests needs root, for namespaces and taps" >&2; exit 1; }
 	WEIR_GUESTS=1 go test -v -count 1 -p 1 -timeout 2h -run '$(value GUESTS)' $(GUEST_PACKAGES)

@@ -33,6 +33,7 @@ install: $(if $(shell command -v go),build)
 	install -D -m 644 packaging/systemd/sysusers.conf '$(root)/lib/sysusers.d/weir.conf'
 	install -D -m 644 -t '$(root)/share/weir' packaging/mininet/weir_switch.py packaging/grafana/dashboard.json
 	install -D -m 644 -t '$(root)/share/doc/weir/docs' docs/*.md
+	install -D -m 644 -t '$(root)/share/doc/weir/docs/guides' docs/guides/*.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs/reference' docs/reference/*.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs/plots' docs/plots/*.svg
 	test -e '$(config)' || install -D -m 644 packaging/weir.yaml '$(config)'
