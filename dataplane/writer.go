@@ -27,6 +27,7 @@ type Writer struct {
 	tables        [flow.Tables]*classifier.Table
 	changedTables []uint8
 	outliner      shortcut.Outliner
+	fork          *Fork // or nil
 	slots         slots
 	settings      pipeline.Settings
 	ports         []*openPort
@@ -56,41 +57,61 @@ func newWriter(d *Dataplane) *Writer {
 // table returns a table for a change.
 func (w *Writer) table(r *flow.Rule) *classifier.Table {
 	if w.tables[r.Table] == nil {
-		w.tables[r.Table] = classifier.New(w.d.arena)
+		w.tables[r.Table] = w.newTable()
 	}
-	if !slices.Contains(w.changedTables, r.Table) {
-		w.changedTables = append(w.changedTables, r.Table)
-	}
+	w.noteChange(r.Table)
 	return w.tables[r.Table]
+}
+
+func (w *Writer) newTable() *classifier.Table { return classifier.New(w.d.arena.Branch()) }
+
+func (w *Writer) noteChange(table uint8) {
+	if !slices.Contains(w.changedTables, table) {
+		w.changedTables = append(w.changedTables, table)
+	}
+}
+
+func (w *Writer) newSlot() Slot {
+	slot := w.slots.take()
+	w.d.counters.reset(slot)
+	return slot
+}
+
+func (w *Writer) compile(slot Slot, r *flow.Rule) lookup.Result {
+	return lookup.Result{ID: uint32(slot), Data: w.compiler.Rule(r)}
 }
 
 // AddRule adds a rule. None with its table, priority and match may be present,
 // and its groups and meter must be by the next Publish.
 func (w *Writer) AddRule(r *flow.Rule) Slot {
-	slot := w.slots.take()
-	w.d.counters.reset(slot)
+	slot := w.newSlot()
+	result := w.compile(slot, r)
 	w.outliner.Add(r)
-	w.table(r).Insert(r, lookup.Result{ID: uint32(slot), Data: w.compiler.Rule(r)})
+	w.table(r).Insert(r, result)
+	w.fork.echo(insertRule, r, result)
 	return slot
 }
 
 // UpdateRule gives the rule in a slot new instructions or a new cookie. Its counts go on.
 func (w *Writer) UpdateRule(slot Slot, r *flow.Rule) {
-	w.release(w.table(r).Replace(r, lookup.Result{ID: uint32(slot), Data: w.compiler.Rule(r)}))
+	result := w.compile(slot, r)
+	w.compiler.Release(programOf(w.table(r).Replace(r, result)))
+	w.fork.echo(replaceRule, r, result)
 }
 
 // RemoveRule removes the rule in a slot. It reads only r's table, priority and match.
 func (w *Writer) RemoveRule(slot Slot, r *flow.Rule) {
-	w.release(w.table(r).Delete(r))
+	w.compiler.Release(programOf(w.table(r).Delete(r)))
+	w.fork.echo(deleteRule, r, lookup.Result{})
 	w.outliner.Remove(r)
 	w.slots.retired = append(w.slots.retired, slot)
 }
 
-func (w *Writer) release(old lookup.Result, found bool) {
+func programOf(old lookup.Result, found bool) program.Ref {
 	if !found {
 		panic("dataplane: a change names a rule that is not there")
 	}
-	w.compiler.Release(old.Data)
+	return old.Data
 }
 
 // RuleCounts returns what a rule has matched. A removed rule's counts can be
@@ -159,7 +180,9 @@ func (w *Writer) publishTables(s *pipeline.Snapshot) {
 	copy(views, s.Tables)
 	for _, n := range w.changedTables {
 		if views[n] = w.tables[n].Publish(); w.tables[n].Len() == 0 {
-			views[n], w.tables[n] = nil, nil
+			if views[n] = nil; !w.fork.has(n) {
+				w.tables[n] = nil
+			}
 		}
 	}
 	s.Outlines = w.outliner.Publish(views, w.changedTables, len(w.d.counters.of))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -31,16 +32,23 @@ const (
 // told that no reader can still see it. Only the writer may call its methods,
 // Base excepted.
 type Arena struct {
+	memory   []byte
+	trunk    *Arena // itself, unless it is a branch; see fork.go
+	detached bool
+	made     map[Ref]uint32 // a fork's own blocks, and their classes; otherwise nil
+	retired  []block
+	drafts   map[Ref]struct{} // copies of shared chains that no View has
+	unpacked Pattern          // for shape.unpack
+
+	// The rest is the trunk's.
+	version uint64
+	waiting []generation
+
+	lock         sync.Mutex // against detached branches
 	space        headroom.Reservation
-	memory       []byte
 	used, usable int
 	live         int
 	classes      []sizeClass
-	version      uint64
-	retired      []block
-	waiting      []generation
-	drafts       map[Ref]struct{} // copies of shared chains that no View has
-	unpacked     Pattern          // for shape.unpack
 }
 
 type sizeClass struct {
@@ -66,7 +74,7 @@ func NewArena() (*Arena, error) {
 	if err := space.Open(0, hugePage); err != nil {
 		return nil, errors.Join(fmt.Errorf("no memory for tables: %w", err), space.Close())
 	}
-	a.usable = hugePage
+	a.trunk, a.usable = a, hugePage
 	_ = unix.Madvise(a.memory, unix.MADV_HUGEPAGE) // only a hint
 	a.extend(slabSize)
 	return a, nil
@@ -79,10 +87,18 @@ func (a *Arena) Close() error { return a.space.Close() }
 func (a *Arena) Base() unsafe.Pointer { return unsafe.Pointer(unsafe.SliceData(a.memory)) }
 
 // Live returns the bytes in blocks that are in use or wait for readers to leave.
-func (a *Arena) Live() int { return a.live }
+func (a *Arena) Live() int {
+	a.trunk.lock.Lock()
+	defer a.trunk.lock.Unlock()
+	return a.trunk.live
+}
 
 // Room returns the bytes of address space that no block has used yet. It is for weir's own use.
-func (a *Arena) Room() int { return len(a.memory) - a.used }
+func (a *Arena) Room() int {
+	a.trunk.lock.Lock()
+	defer a.trunk.lock.Unlock()
+	return len(a.memory) - a.trunk.used
+}
 
 // Bytes returns the first size bytes of a block.
 func (a *Arena) Bytes(ref Ref, size int) []byte { return a.memory[int(ref)*RefUnit:][:size] }
@@ -118,6 +134,16 @@ func sizeOf(class int) int {
 // Like the Go heap, it panics when the system has no memory left.
 func (a *Arena) Alloc(size int) Ref {
 	class := classOf(size)
+	ref := a.trunk.take(class)
+	if a.made != nil {
+		a.made[ref] = uint32(class)
+	}
+	return ref
+}
+
+func (a *Arena) take(class int) Ref {
+	a.lock.Lock()
+	defer a.lock.Unlock()
 	for len(a.classes) <= class {
 		a.classes = append(a.classes, sizeClass{})
 	}
@@ -159,7 +185,17 @@ func (a *Arena) extend(size int) (start int) {
 
 // Retire gives up a block that readers of published versions may still see.
 func (a *Arena) Retire(ref Ref, size int) {
-	a.retired = append(a.retired, block{ref, uint32(classOf(size))})
+	if a.made != nil {
+		if _, own := a.made[ref]; !own {
+			return
+		}
+		delete(a.made, ref)
+	}
+	keeper := a.trunk
+	if a.detached {
+		keeper = a
+	}
+	keeper.retired = append(keeper.retired, block{ref, uint32(classOf(size))})
 }
 
 // supersede gives up a chain of n rules for its copy, if it has one. A draft
@@ -189,11 +225,18 @@ func (a *Arena) endDraft() {
 }
 
 // release gives up a block that no reader can see.
-func (a *Arena) release(ref Ref, size int) { a.free(block{ref, uint32(classOf(size))}) }
+func (a *Arena) release(ref Ref, size int) {
+	delete(a.made, ref)
+	a.trunk.free(block{ref, uint32(classOf(size))})
+}
 
-func (a *Arena) free(b block) {
-	a.classes[b.class].free = append(a.classes[b.class].free, b.ref)
-	a.live -= sizeOf(int(b.class))
+func (a *Arena) free(blocks ...block) {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	for _, b := range blocks {
+		a.classes[b.class].free = append(a.classes[b.class].free, b.ref)
+		a.live -= sizeOf(int(b.class))
+	}
 }
 
 // Seal returns the version of everything published since the last Seal.
@@ -217,9 +260,7 @@ func (a *Arena) Amend() {
 // vouches that every reader has left those.
 func (a *Arena) Reclaim(oldest uint64) {
 	for len(a.waiting) > 0 && a.waiting[0].version <= oldest {
-		for _, b := range a.waiting[0].blocks {
-			a.free(b)
-		}
+		a.free(a.waiting[0].blocks...)
 		a.waiting[0] = generation{}
 		a.waiting = a.waiting[1:]
 	}
