@@ -10,7 +10,12 @@ import (
 // The assembly does the usual cases of the loops that nearly every packet meets.
 // What it leaves, or all where it cannot run, goes to their twins in Go.
 
-var hasKernels = lookup.Kernels() != "go"
+var hasKernels, hasAVX512 = lookup.Kernels() != "go", lookup.Kernels() == "avx512"
+
+// parseSixteens is parseIPv4After for a set that is not empty.
+//
+//go:noescape
+func parseSixteens(b *Batch, base unsafe.Pointer, tags uint32, set uint64) (others uint64)
 
 // parseEights parses TCP and UDP as parseIPv4After does, where a set has all of eight
 // lanes. It returns those that it has parsed and those that hold no plain IPv4 header,

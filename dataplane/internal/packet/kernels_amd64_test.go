@@ -32,7 +32,8 @@ func nearlyUsual(r *rand.Rand) []byte {
 	case 3:
 		data = data[:ethernetSize+r.IntN(40)]
 	case 4:
-		ip[9] = reference.Pick[byte](r, flow.ProtoICMP, flow.ProtoSCTP, 0)
+		ip[9] = reference.Pick[byte](r, flow.ProtoICMP, flow.ProtoICMPv6, flow.ProtoSCTP, 0, byte(r.Uint32()))
+		be.PutUint16(ip[2:], uint16(reference.Pick(r, 19, 20, 23, 24, 27, 28, 31, 32, len(ip))))
 	case 5:
 		be.PutUint16(ip[ipv4ChecksumAt:], reference.Pick[uint16](r, 0, 0xfefe, 0xfeff, 0xff00, 0xffff))
 	}
@@ -43,14 +44,16 @@ func TestKernelsAgreeWithPlainGo(t *testing.T) {
 	if !hasKernels {
 		t.Skip("this CPU runs none")
 	}
-	defer func() { hasKernels = true }()
+	wide := hasAVX512
+	defer func() { hasKernels, hasAVX512 = true, wide }()
 	pool, err := frame.NewPool(frame.Counts{Chunks: 2 * lookup.Batch, Large: 1, Long: 1})
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer pool.Close()
 	r, macs := rand.New(rand.NewPCG(1, 1)), []byte("0123456789abcdefghijklmnopqrstuv")
-	for range 1000 {
+	for round := range 2000 {
+		hasAVX512 = wide && round%2 == 0
 		got, want := &Batch{Pool: pool}, &Batch{Pool: pool}
 		var refs lookup.Column
 		for lane := range lookup.Batch {

@@ -9,7 +9,9 @@ import (
 	"weir/lookup"
 )
 
-const hasKernels = false
+const hasKernels, hasAVX512 = false, false
+
+func parseSixteens(*Batch, unsafe.Pointer, uint32, uint64) (others uint64) { panic("no kernels") }
 
 func parseEights(*Batch, unsafe.Pointer, uint32, uint64) (parsed, others uint64) { panic("no kernels") }
 

@@ -89,6 +89,9 @@ func (b *Batch) parseTaggedIPv4(set uint64) (others uint64) {
 // no branch on the protocol, and returns the lanes that hold something else.
 func (b *Batch) parseIPv4After(tags uint32, set uint64) (others uint64) {
 	const l3, l4 = ethernetSize, ethernetSize + ipv4Size
+	if hasKernels && hasAVX512 && lanes.Count(set) >= 8 {
+		return parseSixteens(b, b.Pool.Base(), tags, set)
+	}
 	if hasKernels && set >= 0xff {
 		var parsed uint64
 		parsed, others = parseEights(b, b.Pool.Base(), tags, set)
