@@ -54,9 +54,12 @@ func Blend(to, from *lookup.Column, set uint64, rotate, mask uint32) {
 
 // Gather gives each lane of the set the word that lies as many arena units after base as refs says.
 func Gather(into *lookup.Column, base unsafe.Pointer, refs *lookup.Column, set uint64) {
-	if hasAVX2 && set != 0 {
+	switch {
+	case hasAVX512 && Count(set) > 16:
+		gather512(into, base, refs, set)
+	case hasAVX2 && set != 0:
 		gatherBMI(into, base, refs, set)
-	} else {
+	default:
 		gatherGo(into, base, refs, set)
 	}
 }
@@ -107,6 +110,9 @@ func CountEach(counters []tally.Traffic, index *lookup.Column, frames *Frames, s
 
 //go:noescape
 func gatherBMI(into *lookup.Column, base unsafe.Pointer, refs *lookup.Column, set uint64)
+
+//go:noescape
+func gather512(into *lookup.Column, base unsafe.Pointer, refs *lookup.Column, set uint64)
 
 //go:noescape
 func allBytes256(frames *Frames) uint64

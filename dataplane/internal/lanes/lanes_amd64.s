@@ -278,6 +278,61 @@ lane:
 	JNZ    lane
 	RET
 
+#define QUARTERS(step) \
+	step(0, Z16, Z20, K1);   \
+	step(64, Z17, Z21, K2);  \
+	step(128, Z18, Z22, K3); \
+	step(192, Z19, Z23, K4)
+
+#define LOAD(at, refs, words, k) \
+	VMOVDQU32 at(BX), refs; \
+	VMOVDQU32 at(DI), words
+
+#define SHARE(at, refs, words, k) \
+	VPCMPEQD  refs, Z24, K5, k; \
+	VMOVDQA32 Z25, k, words;    \
+	KSHIFTRQ  $16, K5, K5
+
+// ALIKE serves the lanes that have the ref of the first in R8, and takes them out.
+#define ALIKE \
+	TZCNTQ       R8, CX;          \
+	MOVL         (BX)(CX*4), AX;  \
+	VPBROADCASTD AX, Z24;         \
+	ADDQ         AX, AX;          \
+	VPBROADCASTD (SI)(AX*8), Z25; \
+	KMOVQ        R8, K5;          \
+	QUARTERS(SHARE);              \
+	KUNPCKWD     K1, K2, K1;      \
+	KUNPCKWD     K3, K4, K3;      \
+	KUNPCKDQ     K1, K3, K1;      \
+	KMOVQ        K1, AX;          \
+	XORQ         AX, R8
+
+#define STORE(at, refs, words, k) VMOVDQU32 words, at(DI)
+
+// A batch often has two programs, such as to permit and to deny. Those cost a compare each.
+//
+// func gather512(into *lookup.Column, base unsafe.Pointer, refs *lookup.Column, set uint64)
+TEXT ·gather512(SB), NOSPLIT, $0-32
+	MOVQ into+0(FP), DI
+	MOVQ base+8(FP), SI
+	MOVQ refs+16(FP), BX
+	MOVQ set+24(FP), R8
+	QUARTERS(LOAD)
+	ALIKE
+	JZ   store
+	ALIKE
+
+store:
+	QUARTERS(STORE)
+	TESTQ R8, R8
+	JZ    done
+	MOVQ  R8, set+24(FP)
+	JMP   ·gatherBMI(SB)
+
+done:
+	RET
+
 #define ADD8(at) \
 	VPADDD at(SI), Y0, Y0; \
 	VPADDD (at+32)(SI), Y1, Y1

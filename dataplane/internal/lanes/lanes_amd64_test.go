@@ -13,7 +13,7 @@ import (
 
 func TestAssemblyAgreesWithGo(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
-	for range 1000 {
+	for round := range uint32(1000) {
 		var column lookup.Column
 		for i := range column {
 			column[i] = random.Uint32() & 0x80000003
@@ -48,7 +48,7 @@ func TestAssemblyAgreesWithGo(t *testing.T) {
 
 		var frames, packed, wantPacked Frames
 		for i := range frames {
-			frames[i], column[i] = frame.Frame{Off: random.Uint32(), Len: random.Uint32()}, random.Uint32N(8)
+			frames[i], column[i] = frame.Frame{Off: random.Uint32(), Len: random.Uint32()}, random.Uint32N(1+round%8)
 		}
 		packGo(&wantPacked, &frames, set)
 		if Pack(&packed, &frames, set); !slices.Equal(packed[:Count(set)], wantPacked[:Count(set)]) {
