@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"weir/cmd/weir/internal/daemon"
+	"weir/cmd/weir/internal/pertable"
 	"weir/cmd/weir/internal/remote"
 	"weir/cmd/weir/internal/trace"
 	"weir/dataplane"
@@ -39,7 +40,7 @@ PACKET is flow syntax, or a frame in hexadecimal with in_port=N before it.`,
 			return err
 		}
 		if flags.Changed("flows") || flags.Changed("services") {
-			if o.Settings, err = daemon.ParseOnMiss(*onMiss); err != nil {
+			if o.Settings, err = pertable.OnMiss("--on-miss", *onMiss); err != nil {
 				return err
 			}
 			if o.HashSeed, err = daemon.ParseHashSeed(*dpid); err != nil {

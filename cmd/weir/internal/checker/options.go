@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
+	"weir/cmd/weir/internal/pertable"
 	"weir/cmd/weir/internal/remote"
 	"weir/ctrl/analyze"
 	"weir/ctrl/layout"
@@ -148,10 +147,8 @@ func (o *Options) loneSwitch(args []string) (s *source, err error) {
 		}
 		s.settings.Loopbacks = append(s.settings.Loopbacks, uint32(number))
 	}
-	for _, text := range o.OnMiss {
-		if err := setMiss(&s.settings, text); err != nil {
-			return nil, fmt.Errorf("--on-miss: %w", err)
-		}
+	if err := setMisses(&s.settings, "--on-miss", o.OnMiss); err != nil {
+		return nil, err
 	}
 	return s, nil
 }
@@ -190,24 +187,17 @@ func addPorts(s *analyze.Switch, specs []port.Spec) (err error) {
 	return nil
 }
 
-// setMiss reads "[TABLE=]POLICY". A policy for one table wins over that for all.
-func setMiss(s *analyze.Switch, text string) error {
-	table, name, oneTable := strings.Cut(text, "=")
-	if !oneTable {
-		name = table
-	}
-	policy := slices.Index([]string{flow.MissDrop: "drop", flow.MissController: "controller", flow.MissContinue: "continue"}, strings.ToLower(strings.TrimSpace(name)))
-	number, err := strconv.ParseUint(strings.TrimSpace(table), 10, 8)
-	if policy < 0 || oneTable && (err != nil || number >= flow.Tables) {
-		return fmt.Errorf("%q is not [TABLE=]drop, controller or continue, with a table from 0 to %d", text, flow.Tables-1)
-	}
-	if s.Miss == nil {
-		s.Miss = map[uint8]flow.MissPolicy{}
-	}
-	for t := range uint8(flow.Tables) {
-		if _, given := s.Miss[t]; oneTable && t == uint8(number) || !oneTable && !given {
-			s.Miss[t] = flow.MissPolicy(policy)
+func setMisses(s *analyze.Switch, flag string, texts []string) error {
+	settings, err := pertable.OnMiss(flag, texts)
+	for _, change := range settings {
+		if s.Miss == nil {
+			s.Miss = map[uint8]flow.MissPolicy{}
+		}
+		for table := range uint8(flow.Tables) {
+			if set := change.(*flow.SetTable); set.Table == table || set.Table == flow.AllTables {
+				s.Miss[table] = *set.Miss
+			}
 		}
 	}
-	return nil
+	return err
 }

@@ -96,10 +96,12 @@ func readSource(name, value yamlfile.Node) *source {
 	for _, p := range get("loopback").List() {
 		sw.Loopbacks = append(sw.Loopbacks, uint32(p.Int(1, flow.MaxPort)))
 	}
+	var policies []string
 	for _, policy := range get("on-miss").List() {
-		if err := setMiss(sw, policy.Text()); err != nil {
-			policy.Failf("%v", err)
-		}
+		policies = append(policies, policy.Text())
+	}
+	if err := setMisses(sw, "the policy", policies); err != nil {
+		get("on-miss").Failf("%v", err)
 	}
 	if most := get("max-loops"); most.IsSet() {
 		sw.MaxLoops = uint8(most.Int(1, math.MaxUint8))

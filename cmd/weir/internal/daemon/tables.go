@@ -4,10 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 	"strconv"
-	"strings"
 
+	"weir/cmd/weir/internal/pertable"
 	"weir/ctrl"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -18,31 +17,6 @@ type Tables struct {
 	Sizes, Evict, OnMiss []string
 	MaxLoops             int
 	GotoLoops            bool
-}
-
-// perTable reads each "[TABLE=]VALUE". Those for all tables go first, so that
-// one for a single table wins wherever it stands.
-func perTable(flag string, texts []string, use func(table uint8, value string) error) error {
-	for _, single := range []bool{false, true} {
-		for _, text := range texts {
-			number, value, named := strings.Cut(text, "=")
-			table, err := strconv.ParseUint(strings.TrimSpace(number), 10, 8)
-			switch {
-			case named != single:
-				continue
-			case !named:
-				err = use(flow.AllTables, strings.TrimSpace(text))
-			case err != nil || table >= flow.Tables:
-				err = fmt.Errorf("the table must be 0 to %d", flow.Tables-1)
-			default:
-				err = use(uint8(table), strings.TrimSpace(value))
-			}
-			if err != nil {
-				return fmt.Errorf("%s %.60q: %w", flag, text, err)
-			}
-		}
-	}
-	return nil
 }
 
 // parse completes config, and returns the switch's limits and first settings.
@@ -70,22 +44,9 @@ func (t *Tables) parse(config *dataplane.Config) (options ctrl.Options, settings
 		}
 		return err
 	}
-	misses, err := ParseOnMiss(t.OnMiss)
-	err = errors.Join(perTable("--table-size", t.Sizes, size), perTable("--evict", t.Evict, evict), err)
+	misses, err := pertable.OnMiss("--on-miss", t.OnMiss)
+	err = errors.Join(pertable.Each("--table-size", t.Sizes, size), pertable.Each("--evict", t.Evict, evict), err)
 	return options, append(settings, misses...), err
-}
-
-// ParseOnMiss returns the changes that the values of --on-miss ask for.
-func ParseOnMiss(texts []string) (settings []flow.Change, _ error) {
-	err := perTable("--on-miss", texts, func(table uint8, value string) error {
-		policy := slices.Index([]string{flow.MissDrop: "drop", flow.MissController: "controller", flow.MissContinue: "continue"}, value)
-		if policy < 0 {
-			return errors.New("give drop, controller or continue")
-		}
-		settings = append(settings, &flow.SetTable{Table: table, Miss: new(flow.MissPolicy(policy))})
-		return nil
-	})
-	return settings, err
 }
 
 // setUpTables puts the flags' settings in force before rule files load, and
