@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 
 	"weir/dataplane"
+	"weir/internal/files"
 )
 
 const connectionsFile = "connections"
@@ -33,9 +34,9 @@ func restoreConnections(tracker *dataplane.Connections, dir string, log *slog.Lo
 	}
 	if err != nil {
 		log.Warn("the rest of the saved connections cannot be read", "error", err, "kept_as", path+".damaged")
-		return cmp.Or(os.Rename(path, path+".damaged"), syncDir(dir))
+		return cmp.Or(os.Rename(path, path+".damaged"), files.Sync(dir))
 	}
-	return cmp.Or(os.Remove(path), syncDir(dir))
+	return cmp.Or(os.Remove(path), files.Sync(dir))
 }
 
 // saveConnections writes the connections of a dataplane that has stopped, if it has any.
@@ -50,7 +51,7 @@ func saveConnections(tracker *dataplane.Connections, dir string, log *slog.Logge
 	}
 	saved, err := tracker.Save(file)
 	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
-		err = cmp.Or(os.Rename(file.Name(), path), syncDir(dir))
+		err = cmp.Or(os.Rename(file.Name(), path), files.Sync(dir))
 	}
 	if err != nil {
 		_ = os.Remove(file.Name()) // a full disk wants the room back
@@ -58,12 +59,4 @@ func saveConnections(tracker *dataplane.Connections, dir string, log *slog.Logge
 	}
 	log.Info("saved connections", "connections", saved)
 	return nil
-}
-
-func syncDir(dir string) error {
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return cmp.Or(d.Sync(), d.Close())
 }

@@ -5,7 +5,8 @@ package overwrite
 import (
 	"fmt"
 	"os"
-	"path/filepath"
+
+	"weir/internal/files"
 )
 
 // Output is a file that a flag writes. An empty path is none.
@@ -33,18 +34,8 @@ func isRegular(path string) bool {
 	return err == nil && info.Mode().IsRegular()
 }
 
-// sameFile sees through links, and compares files that do not exist yet by their
-// directories. Devices and pipes lose nothing by being shared.
+// sameFile lets devices and pipes be shared, since they lose nothing by it.
 func sameFile(a, b string) bool {
-	if a == "" || b == "" {
-		return false
-	}
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	if errA == nil || errB == nil {
-		return errA == nil && errB == nil && infoA.Mode().IsRegular() && os.SameFile(infoA, infoB)
-	}
-	infoA, errA = os.Stat(filepath.Dir(a))
-	infoB, errB = os.Stat(filepath.Dir(b))
-	return errA == nil && errB == nil && filepath.Base(a) == filepath.Base(b) && os.SameFile(infoA, infoB)
+	mode, same := files.Same(a, b)
+	return same && mode.IsRegular()
 }

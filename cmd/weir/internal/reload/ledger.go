@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+
+	"weir/internal/files"
 )
 
 // The ledger is this header, the keys in order, and a CRC-32 of both, big-endian.
@@ -65,19 +67,11 @@ func replaceFile(path string, data []byte) error {
 	if err := os.WriteFile(draft, data, 0o600); err != nil {
 		return err
 	}
-	if err := syncPath(draft); err != nil {
+	if err := files.Sync(draft); err != nil {
 		return err
 	}
 	if err := os.Rename(draft, path); err != nil {
 		return err
 	}
-	return syncPath(filepath.Dir(path))
-}
-
-func syncPath(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Sync(), f.Close())
+	return files.Sync(filepath.Dir(path))
 }

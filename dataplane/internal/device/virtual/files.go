@@ -3,11 +3,11 @@ package virtual
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 
 	"weir/dataplane/port"
+	"weir/internal/files"
 )
 
 // fileClaims keeps a port from overwriting a file that a port reads or writes.
@@ -56,17 +56,8 @@ func (c *fileClaims) claim(spec port.Spec) (release func() error, err error) {
 	}, nil
 }
 
-// sameFile sees through links, and compares files that do not exist yet by
-// their directories. Any number of ports may share a device such as /dev/null.
+// sameFile lets any number of ports share a device such as /dev/null.
 func sameFile(a, b string) bool {
-	if a == "" || b == "" {
-		return false
-	}
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	if errA != nil && errB != nil && filepath.Base(a) == filepath.Base(b) {
-		infoA, errA = os.Stat(filepath.Dir(a))
-		infoB, errB = os.Stat(filepath.Dir(b))
-	}
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB) && infoA.Mode()&os.ModeCharDevice == 0
+	mode, same := files.Same(a, b)
+	return same && mode&os.ModeCharDevice == 0
 }
