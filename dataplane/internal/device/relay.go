@@ -207,3 +207,22 @@ func (q *relayed) countStranded() {
 		q.out.ring.Release()
 	}
 }
+
+// RelayThroughOne makes the queues of a port whose peer may bring just one ring.
+// It calls outlet for each worker, starting with one that has little to do, through
+// which the others relay while their own outlets cannot send.
+func (h *Host) RelayThroughOne(cleanups *Cleanups, outlet func(*Worker) Outlet) (Queues, error) {
+	owners, release := h.Spread(1)
+	cleanups.Add(release)
+	first, workers := owners[0].Index, h.Workers()
+	outlets := make([]Outlet, len(workers))
+	for i := range workers {
+		w := workers[(first+i)%len(workers)]
+		outlets[w.Index] = outlet(w)
+	}
+	queues, release, err := h.Relay(outlets, func(int) int { return first })
+	if err == nil {
+		cleanups.Add(release)
+	}
+	return queues, err
+}

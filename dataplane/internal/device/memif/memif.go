@@ -89,18 +89,11 @@ func (dr *Driver) Open(h *device.Host, spec port.Spec) (_ device.Device, err err
 
 // makeQueues has the workers that get no ring relay through the one with the first.
 func (d *memif) makeQueues() (err error) {
-	owners, release := d.host.Spread(1)
-	d.cleanups.Add(release)
-	first, workers := owners[0].Index, d.host.Workers()
-	outlets := make([]device.Outlet, len(workers))
-	for i := range workers {
-		w := workers[(first+i)%len(workers)]
+	d.Queues, err = d.host.RelayThroughOne(&d.cleanups, func(w *device.Worker) device.Outlet {
 		q := &queue{Base: w.NewBase()}
-		outlets[w.Index], d.byRing = q, append(d.byRing, q)
-	}
-	if d.Queues, release, err = d.host.Relay(outlets, func(int) int { return first }); err == nil {
-		d.cleanups.Add(release)
-	}
+		d.byRing = append(d.byRing, q)
+		return q
+	})
 	return err
 }
 

@@ -77,18 +77,11 @@ func Open(h *device.Host, spec port.Spec) (_ device.Device, err error) {
 
 // makeQueues has the workers relay through the one with the first pair, which every guest uses.
 func (d *vhost) makeQueues() (err error) {
-	owners, release := d.host.Spread(1)
-	d.cleanups.Add(release)
-	first, workers := owners[0].Index, d.host.Workers()
-	outlets := make([]device.Outlet, len(workers))
-	for pair := range workers {
-		w := workers[(first+pair)%len(workers)]
+	d.Queues, err = d.host.RelayThroughOne(&d.cleanups, func(w *device.Worker) device.Outlet {
 		q := &queue{Base: w.NewBase(), port: d}
-		outlets[w.Index], d.byPair = q, append(d.byPair, q)
-	}
-	if d.Queues, release, err = d.host.Relay(outlets, func(int) int { return first }); err == nil {
-		d.cleanups.Add(release)
-	}
+		d.byPair = append(d.byPair, q)
+		return q
+	})
 	return err
 }
 
