@@ -100,8 +100,12 @@ func (s *Switch) noteLearn(l *flow.LearnArgs, by int) {
 
 // checkOptions makes a rule foreign if it matches a field that has no place.
 func (r *Rule) checkOptions() {
-	if n := len(r.Match); r.Foreign == "" && n > 0 && !space.Places(r.Match[n-1].Field) {
-		r.Foreign, r.whole = fmt.Sprintf("%v is not modelled; only the first %d tunnel options are", r.Match[n-1].Field, space.TunnelOptions), true
+	for _, t := range slices.Backward(r.Match) {
+		if r.Foreign == "" && !space.Places(t.Field) {
+			if r.Foreign, r.whole = fmt.Sprintf("%v is not modelled", t.Field), true; t.Field >= flow.TunMetadata0 {
+				r.Foreign += fmt.Sprintf("; only the first %d tunnel options are", space.TunnelOptions)
+			}
+		}
 	}
 }
 

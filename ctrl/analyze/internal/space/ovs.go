@@ -22,8 +22,13 @@ const (
 // SlotOf returns the slot of a field that is no overlay.
 func SlotOf(f flow.Field) Slot { return slotOf[f] }
 
+// lastHeaderField is the last that has a slot, and that Frame writes.
+const lastHeaderField = flow.NDOptionsType
+
 // Places reports whether a field is modelled.
-func Places(f flow.Field) bool { return f < flow.TunMetadata0+TunnelOptions }
+func Places(f flow.Field) bool {
+	return f <= lastHeaderField || f.IsPipeline() && f < flow.TunMetadata0+TunnelOptions
+}
 
 // InHeader reports whether a field is a part of the frame.
 func InHeader(f flow.Field) bool {

@@ -66,7 +66,7 @@ var slotOf = func() [flow.EveryFieldLimit]Slot {
 	for f := range flow.Fields() {
 		place(f)
 	}
-	for f := flow.IPFrag; f <= flow.NDOptionsType; f++ {
+	for f := flow.IPFrag; f <= lastHeaderField; f++ {
 		place(f)
 	}
 	if next > FirstState {
