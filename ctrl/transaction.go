@@ -6,11 +6,13 @@ import (
 	"weir/ctrl/internal/store"
 	"weir/dataplane"
 	"weir/dataplane/flow"
+	"weir/internal/giveway"
 )
 
 // stage validates one change and makes it in the open transaction. After an
 // error the transaction must be rolled back.
 func (s *Switch) stage(change flow.Change, now time.Duration) error {
+	giveway.Now()
 	s.memory.now = now
 	if err := s.affordEntry(change); err != nil {
 		return err

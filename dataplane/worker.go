@@ -12,6 +12,7 @@ import (
 	"weir/dataplane/internal/pipeline"
 	"weir/dataplane/internal/tally"
 	"weir/dataplane/internal/tunnel"
+	"weir/internal/giveway"
 	"weir/lookup"
 )
 
@@ -75,6 +76,7 @@ func (w *worker) run(ready chan<- error) {
 			return
 		}
 	}
+	defer giveway.Watch(w.progress)()
 	w.portsVersion.Store(0)
 	defer w.portsVersion.Store(offline)
 	w.Start()
@@ -106,6 +108,10 @@ func (w *worker) run(ready chan<- error) {
 	}
 	w.countBuffers()
 	w.epoch.Store(offline)
+}
+
+func (w *worker) progress() (rounds uint64, awake bool) {
+	return w.rounds.Load(), w.epoch.Load() != offline
 }
 
 // round takes a batch from each queue, and reports whether there was any work.

@@ -1,6 +1,10 @@
 package lookup
 
-import "slices"
+import (
+	"slices"
+
+	"weir/internal/giveway"
+)
 
 // newShape returns the tightest shape that admits every rule of the classes.
 func newShape(classes []*class, seed uint32) *shape {
@@ -52,7 +56,7 @@ func buildTuple(arena *Arena, classes []*class, seed uint32) *tuple {
 			byHash = append(byHash, uint64(t.hash(&p.Value))<<32|uint64(len(byHash)))
 		}
 	}
-	slices.Sort(byHash)
+	sortByHash(byHash)
 	chains := 0
 	for i := range byHash {
 		if i == 0 || byHash[i]>>32 != byHash[i-1]>>32 {
@@ -83,6 +87,31 @@ func buildTuple(arena *Arena, classes []*class, seed uint32) *tuple {
 		c.keep(func(i int) bool { return left[starts[k]+i] })
 	}
 	return t
+}
+
+// sortByHash orders values by their upper halves, and keeps equal ones in order.
+// It is a radix sort, because the library's cannot give way.
+func sortByHash(values []uint64) {
+	if len(values) < 1024 {
+		slices.Sort(values)
+		return
+	}
+	from, to := values, make([]uint64, len(values))
+	for shift := 32; shift < 64; shift += 8 { // an even number of passes ends in values
+		var next [257]int
+		for _, v := range from {
+			next[int(byte(v>>shift))+1]++
+		}
+		for digit := range 256 {
+			next[digit+1] += next[digit]
+		}
+		for i, v := range from {
+			giveway.Every(4096, i)
+			to[next[byte(v>>shift)]] = v
+			next[byte(v>>shift)]++
+		}
+		from, to = to, from
+	}
 }
 
 func (t *tuple) addChain(h uint32, records [][]uint32) {

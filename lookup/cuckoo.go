@@ -4,6 +4,8 @@ import (
 	"iter"
 	"math/bits"
 	"sync/atomic"
+
+	"weir/internal/giveway"
 )
 
 const (
@@ -168,6 +170,7 @@ func (c *cuckoo) resize(bucketBits int) {
 func (c *cuckoo) all() iter.Seq2[uint32, Ref] {
 	return func(yield func(uint32, Ref) bool) {
 		for n := range uint32(1) << c.bits {
+			giveway.Every(64, n)
 			b := c.bucket(n)
 			for slot, h := range &b.hash {
 				if h != 0 && !yield(h, b.chain[slot]) {

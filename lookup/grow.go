@@ -5,6 +5,8 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"slices"
+
+	"weir/internal/giveway"
 )
 
 // A small tree beats a shallow one: a chain is compared at once whatever its
@@ -96,6 +98,7 @@ func (g *grower) word(rule int32, column uint16) (value, mask uint32) {
 func (g *grower) leftOut(rule int32) bool { return g.copies[rule] < 0 }
 
 func (g *grower) split(b *bud) {
+	giveway.Now()
 	if b.rules = slices.DeleteFunc(b.rules, g.leftOut); len(b.rules) > chainLimit && b.depth < deepestTree {
 		b.link = g.chooseField(b.rules)
 	}

@@ -1,6 +1,10 @@
 package lookup
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"weir/internal/giveway"
+)
 
 // class holds rules of one mask that wait for a place.
 type class struct {
@@ -31,6 +35,7 @@ func countBits(mask *words) (n int) {
 
 // values writes rule i's values into those of the class's columns, and returns its entry.
 func (c *class) values(i int, value *words) entry {
+	giveway.Every(512, i) // all the planner's loops over rules come here
 	row := c.rows[i*c.stride:][:c.stride]
 	for column := range c.columns.all() {
 		value[column], row = row[0], row[1:]

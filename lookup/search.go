@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math/bits"
 	"slices"
+
+	"weir/internal/giveway"
 )
 
 // search climbs, one column at a time, from the largest class's mask and from no mask.
@@ -70,6 +72,7 @@ func (p *planner) options() (options [Columns][]uint32) {
 // score returns how many rules a tuple hashed on mask would hold for each unit
 // of its cost, or 0 if that cannot exceed toBeat.
 func (p *planner) score(wanted *words, toBeat float64) float64 {
+	giveway.Now()
 	var storage [64]*class
 	classes := p.covered(storage[:0], wanted)
 	rules := countRules(classes)

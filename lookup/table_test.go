@@ -252,3 +252,17 @@ func TestSizeClassesHoldTheirSizes(t *testing.T) {
 		}
 	}
 }
+
+func TestSortByHashAgreesWithTheLibrary(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, n := range []int{0, 1, 1023, 1024, 20_000} {
+		values := make([]uint64, n)
+		for i := range values {
+			values[i] = uint64(random.Uint32()&0x81c3_0f11)<<32 | uint64(i)
+		}
+		want := slices.Sorted(slices.Values(values))
+		if sortByHash(values); !slices.Equal(values, want) {
+			t.Errorf("%d values are out of order", n)
+		}
+	}
+}

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"weir/ctrl"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -15,12 +17,15 @@ import (
 	"weir/ring/netlab/labtest"
 )
 
-// gaps finds the longest time between two batches leaving a worker.
+// gaps finds the longest time between two batches leaving a worker, and the
+// longest in which the worker slept. Only Go's runtime makes a saturated worker
+// sleep; the other gaps are the kernel's or the hypervisor's.
 type gaps struct {
-	start   time.Time
-	frames  int
-	last    time.Duration
-	longest atomic.Int64
+	start                  time.Time
+	frames                 int
+	last                   time.Duration
+	sleeps                 int64
+	longest, longestAsleep atomic.Int64
 }
 
 func (g *gaps) see([]byte) {
@@ -28,8 +33,14 @@ func (g *gaps) see([]byte) {
 		return
 	}
 	now := time.Since(g.start)
-	if gap := int64(now - g.last); gap > g.longest.Load() {
-		g.longest.Store(gap)
+	if gap := now - g.last; gap > 15*time.Microsecond {
+		var usage unix.Rusage
+		_ = unix.Getrusage(unix.RUSAGE_THREAD, &usage) // cannot fail
+		if usage.Nvcsw != g.sleeps {
+			g.longestAsleep.Store(max(g.longestAsleep.Load(), int64(gap)))
+		}
+		g.sleeps = usage.Nvcsw
+		g.longest.Store(max(g.longest.Load(), int64(gap)))
 	}
 	g.last = now
 }
@@ -66,22 +77,26 @@ func BenchmarkPause(b *testing.B) {
 	measure := func(name string, prepare, event func()) {
 		b.Run(name, func(b *testing.B) {
 			var pauses []float64
+			var asleep int64
 			for b.Loop() {
 				b.StopTimer()
 				prepare()
 				time.Sleep(20 * time.Millisecond)
 				b.StartTimer()
 				g.longest.Store(0)
+				g.longestAsleep.Store(0)
 				event()
 				time.Sleep(5 * time.Millisecond) // a pause is seen only when it ends
 				pauses = append(pauses, float64(g.longest.Load())/1e3)
+				asleep = max(asleep, g.longestAsleep.Load())
 			}
 			slices.Sort(pauses)
 			b.ReportMetric(pauses[len(pauses)/2], "µs-median-pause")
 			b.ReportMetric(pauses[len(pauses)-1], "µs-worst-pause")
+			b.ReportMetric(float64(asleep)/1e3, "µs-worst-by-runtime")
 		})
 	}
-	measure("idle", func() {}, func() { time.Sleep(80 * time.Millisecond) })
+	measure("idle", func() {}, func() { time.Sleep(150 * time.Millisecond) })
 	measure("transaction", unload, load)
 	measure("collection", func() {}, runtime.GC)
 }

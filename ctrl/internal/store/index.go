@@ -3,6 +3,8 @@ package store
 import (
 	"bytes"
 	"hash/maphash"
+
+	"weir/internal/giveway"
 )
 
 // classOf folds a priority to 64 values, and only that is hashed. So one match
@@ -95,6 +97,7 @@ func (s *Store) rehash() {
 	for table := range s.tables {
 		entries := &s.tables[table].entries
 		for n := entries.after(0); n != 0; n = entries.after(n) {
+			giveway.Every(512, n)
 			if e := cellAs[Entry](entries, n); e.state&installed != 0 {
 				head := s.buckets.head(e.hash)
 				e.chain, *head = *head, ref(table)<<cellBits|ref(n)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"weir/dataplane/flow"
+	"weir/internal/giveway"
 )
 
 // journal is what the open transaction has done. A deleted entry keeps its
@@ -156,7 +157,8 @@ func (e Effect) Handle() Handle { return e.ref }
 func (s *Store) Effects() iter.Seq[Effect] {
 	return func(yield func(Effect) bool) {
 		images := s.journal.images
-		for _, r := range s.journal.touched {
+		for i, r := range s.journal.touched {
+			giveway.Every(32, i)
 			e := s.entry(r)
 			effect := Effect{Entry: e, Recounted: e.state&recounted != 0, ref: r}
 			if e.state&edited != 0 {
