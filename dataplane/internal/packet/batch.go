@@ -14,11 +14,14 @@ var be = binary.BigEndian
 
 // Batch is up to 64 frames of one pool, with what is known of each.
 type Batch struct {
+	// The collector reads an object up to its last pointer, so the only one comes first.
+	Pool *frame.Pool
+	_    [56]byte // keeps the columns on cache lines
+
 	Keys   [Width]lookup.Column
 	moving Values // Move's
 	Frames [lookup.Batch]frame.Frame
 	layers [lookup.Batch]layers
-	Pool   *frame.Pool
 
 	located uint64 // lanes whose layers are current
 	keyed   uint64 // lanes whose columns are current too

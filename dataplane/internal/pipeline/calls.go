@@ -70,11 +70,14 @@ type calling struct {
 
 // pendingCall is a program that waits for a call to return.
 type pendingCall struct {
-	op       *program.Op
-	call     call
-	table    uint8
-	id, data lookup.Column // of the lookup that found its rules
+	op    *program.Op
+	call  call
+	table uint8
 }
+
+// pendingHits are the results of the lookup that found a pendingCall's rules. They
+// lie apart from its pointers, so that the collector need not read them.
+type pendingHits struct{ id, data lookup.Column }
 
 // abort ends packets that have passed a limit, with all that waits for them.
 func (l *level) abort(set uint64) {
@@ -133,10 +136,10 @@ func (l *level) nest(op *program.Op, c call, set uint64, start func() uint64) (r
 		l.abort(set)
 		return 0
 	}
-	caller := &e.pendingCalls[e.numPending]
-	caller.op, caller.call, caller.table, caller.id, caller.data = op, c, l.table, l.hits.ID, l.hits.Data
+	caller, hits := &e.pendingCalls[e.numPending], &e.pendingHits[e.numPending]
+	caller.op, caller.call, caller.table, hits.id, hits.data = op, c, l.table, l.hits.ID, l.hits.Data
 	if c.programs == &l.hits.Data {
-		caller.call.programs = &caller.data
+		caller.call.programs = &hits.data
 	}
 	tables, within, depth := l.tables, l.within, l.depth
 	e.numPending, l.pending, l.tables, l.within = e.numPending+1, l.pending+1, [4]uint64{}, within|set
@@ -146,7 +149,7 @@ func (l *level) nest(op *program.Op, c call, set uint64, start func() uint64) (r
 	returned, l.returning = returned|l.returning&set, l.returning&^set
 
 	e.numPending, l.pending, l.tables, l.within, l.depth = e.numPending-1, l.pending-1, tables, within, depth
-	l.table, l.hits.ID, l.hits.Data = caller.table, caller.id, caller.data
+	l.table, l.hits.ID, l.hits.Data = caller.table, hits.id, hits.data
 	return returned
 }
 

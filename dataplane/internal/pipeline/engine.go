@@ -85,6 +85,7 @@ type Engine struct {
 // reserves is memory of which most pipelines touch little or none.
 type reserves struct {
 	pendingCalls [maxPending]pendingCall
+	pendingHits  [maxPending]pendingHits
 	stackRows    [1 + program.MaxStack]stackRow
 	taught       [learn.MaxSources][lookup.Batch]uint32
 	tunnelWork   tunnel.Work

@@ -9,13 +9,15 @@ import (
 
 // level is a batch on its way: the received frames, or copies of those a level up.
 type level struct {
-	// The columns come first, where a large allocation aligns them to cache lines.
+	// The collector reads an object up to its last pointer, and a worker may wait for that.
+	engine *Engine
+	below  *level // nil at MaxDepth
+	_      [48]byte
+
+	// A large allocation aligns the columns to cache lines.
 	values packet.Values // for one operation at a time
 	hits   lookup.Hits
 	packet.Batch
-
-	engine *Engine
-	below  *level // nil at MaxDepth
 
 	owned        uint64 // lanes that hold a buffer
 	handled      uint64 // lanes that have been output or counted as dropped

@@ -34,7 +34,11 @@ const (
 
 // Cache holds one engine's paths of one reach. When it is full, it starts afresh.
 type Cache struct {
-	// The columns come first, where a large allocation aligns them to cache lines.
+	// The collector reads an object up to its last pointer, so those come first.
+	pointing
+	_ [64 - unsafe.Sizeof(pointing{})%64]byte
+
+	// A large allocation aligns the columns to cache lines.
 	store [storeLines*lineWords + 8*lineWords]uint32 // with room to read past the last row
 	index [indexSlots]uint32                         // the low half of a hash, then a row's line; probed linearly
 
@@ -50,6 +54,9 @@ type Cache struct {
 	lines, paths int
 
 	routes routes
+}
+
+type pointing struct {
 	spans  [256]span
 	drafts [lookup.Batch]draft
 }
