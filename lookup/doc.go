@@ -10,7 +10,7 @@
 //     match. The same index leads to a chain of up to 16 candidates, which one
 //     vector compare per column verifies.
 //   - A tree holds rules of many masks, where tuples would be many. Fields of the
-//     key lead down to one chain, and a rule is in each chain that it overlaps.
+//     key lead down to one leaf, and a rule is in each leaf that it overlaps.
 //   - The list holds the few rules not worth a probe. Each is compared with the
 //     whole batch at once.
 //
@@ -19,6 +19,7 @@
 //
 // One goroutine changes a Table and its Arena. Any number may use a View, with
 // no lock: what a View can reach is never written again, because a change copies
-// the chain and the index page or the nodes that it touches. The exception is a tuple's Bloom
-// filter, which only gains bits, and so costs an old View at most a wasted probe.
+// the chain and the index page, or the leaves and the nodes, that it touches. The
+// exception is a tuple's Bloom filter, which only gains bits, and so costs an old
+// View at most a wasted probe.
 package lookup

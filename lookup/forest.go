@@ -17,8 +17,8 @@ const (
 
 // What a key costs in a tree, in the units of probeCost.
 const (
-	stepCost = 5
-	leafCost = 28
+	stepCost            = 4
+	leafCost, groupCost = 9, 8
 	// treeMargin is how much cheaper trees must be, since tuples take changes better.
 	treeMargin = 0.9
 )
@@ -46,7 +46,7 @@ func planLayout(arena *Arena, random *rand.Rand, classes []*class) layout {
 	judge, rows := planner{classes: classes}, copyRows(classes)
 	judge.takeSamples(random)
 	hashed := planOnlyTuples(arena, random, classes)
-	if len(hashed.tuples) < 3 {
+	if len(hashed.tuples) < 2 || len(hashed.tuples) == 2 && hashed.tuples[0].exact {
 		return hashed
 	}
 	cost, left := hashed.cost(judge.samples, countRules(classes)), copyRows(classes)
@@ -121,8 +121,8 @@ func (t *tree) try(key *words, best uint32) (rank uint32, cost int) {
 	}
 	leaf, depth := t.descend(key)
 	if cost = stepCost * depth; leaf.ref != 0 && uint32(leaf.detail) >= best {
-		rank, _ = t.bestIn(t.arena, leaf.ref, key)
-		cost += leafCost
+		rank = t.bestInLeaf(t.arena.Base(), leaf, func(column uint32) uint32 { return key[column] }).rank
+		cost += leafCost + groupCost*t.groups()
 	}
 	return rank, cost
 }

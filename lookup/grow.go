@@ -1,16 +1,12 @@
 package lookup
 
 import (
-	"math"
-	"math/bits"
 	"math/rand/v2"
 	"slices"
 
 	"weir/internal/giveway"
 )
 
-// A small tree beats a shallow one: a chain is compared at once whatever its
-// length, and what a lookup waits for is the cache.
 const (
 	widestNode  = 10 // in bits: 8 KiB, which a change copies
 	deepestTree = 10
@@ -32,11 +28,12 @@ type grower struct {
 	listings int     // that buds may still have
 	bytes    int
 
+	jury   jury
 	starts []int32 // for divide
 	sorted []int32
 }
 
-// bud is a node or a chain that has yet to be written to the arena.
+// bud is a node or a leaf that has yet to be written to the arena.
 type bud struct {
 	link
 	depth    int
@@ -54,7 +51,7 @@ func growTree(arena *Arena, random *rand.Rand, classes []*class, room *int) *tre
 		return nil
 	}
 	n := countRules(classes)
-	g := &grower{tree: &tree{shape: s, arena: arena}, random: random, stride: s.patternRows() + entryWords, copies: make([]int32, n), spare: copiesPerRule * n, listings: listingsPerRule * n}
+	g := &grower{tree: &tree{shape: s, arena: arena}, random: random, stride: s.recordWords(), copies: make([]int32, n), spare: copiesPerRule * n, listings: listingsPerRule * n}
 	g.records = make([]uint32, 0, n*g.stride)
 	root := &bud{rules: make([]int32, 0, n)}
 	for _, c := range classes {
@@ -72,7 +69,7 @@ func growTree(arena *Arena, random *rand.Rand, classes []*class, room *int) *tre
 	}
 	for rule, copies := range g.copies {
 		if copies >= 0 {
-			g.rules, g.top = g.rules+1, max(g.top, g.record(int32(rule))[s.patternRows()])
+			g.rules, g.top = g.rules+1, max(g.top, g.rank(int32(rule)))
 		}
 	}
 	if root.width == 0 || g.rules < n/4 {
@@ -95,11 +92,13 @@ func (g *grower) word(rule int32, column uint16) (value, mask uint32) {
 	return g.records[i], g.records[i+1]
 }
 
+func (g *grower) rank(rule int32) uint32 { return g.record(rule)[g.patternRows()] }
+
 func (g *grower) leftOut(rule int32) bool { return g.copies[rule] < 0 }
 
 func (g *grower) split(b *bud) {
 	giveway.Now()
-	if b.rules = slices.DeleteFunc(b.rules, g.leftOut); len(b.rules) > chainLimit && b.depth < deepestTree {
+	if b.rules = slices.DeleteFunc(b.rules, g.leftOut); len(b.rules) > leafAim && b.depth < deepestTree {
 		b.link = g.chooseField(b.rules)
 	}
 	if b.width != 0 {
@@ -109,70 +108,11 @@ func (g *grower) split(b *bud) {
 		return
 	}
 	slices.Sort(b.rules)
-	for ; len(b.rules) > chainLimit; b.rules = b.rules[1:] {
+	for ; len(b.rules) > leafLimit; b.rules = b.rules[1:] {
 		g.copies[b.rules[0]] = -1
 	}
-	g.bytes += sizeOf(classOf(4 * g.chainWords(len(b.rules))))
+	g.bytes += sizeOf(classOf(g.leafBytes(len(b.rules))))
 }
-
-// chooseField judges by a sample of pairs. It returns no field if none is worth a node.
-func (g *grower) chooseField(rules []int32) (best link) {
-	const mostWords = 4
-	var pairs [64 * mostWords][2]int32
-	n, used := len(rules), min(1+len(rules)/32, mostWords)
-	count := 64 * used
-	for k := range count {
-		i := g.random.IntN(n)
-		pairs[k] = [2]int32{rules[i], rules[(i+1+g.random.IntN(n-1))%n]}
-	}
-	widest, bestGain := min(bits.Len(uint(n)), widestNode), 0.0
-	for column := range uint16(len(g.offsets)) {
-		// For each bit, the pairs that it tells apart, and those of which one rule ignores it.
-		var apart, loose [32][mostWords]uint64
-		var telling uint32
-		for i, pair := range pairs[:count] {
-			a, aMask := g.word(pair[0], column)
-			b, bMask := g.word(pair[1], column)
-			differ := (a ^ b) & aMask & bMask
-			for telling |= differ; differ != 0; differ &= differ - 1 {
-				apart[bits.TrailingZeros32(differ)%32][i/64] |= 1 << (i % 64)
-			}
-		}
-		for i, pair := range pairs[:count] {
-			_, mask := g.word(pair[i%2], column)
-			for free := telling &^ mask; free != 0; free &= free - 1 {
-				loose[bits.TrailingZeros32(free)%32][i/64] |= 1 << (i % 64)
-			}
-		}
-		for low := range 32 {
-			var told, copied [mostWords]uint64
-			for high := low; telling>>low&1 != 0 && high < min(low+widest, 32); high++ {
-				if telling>>high&1 == 0 {
-					continue
-				}
-				together, copies := count, 0
-				for w := range used {
-					told[w], copied[w] = told[w]|apart[high][w], copied[w]|loose[high][w]
-					together, copies = together-bits.OnesCount64(told[w]), copies+bits.OnesCount64(copied[w])
-				}
-				// Bits of information, for the rules that need no copy; the narrower field wins a tie.
-				width := high - low + 1
-				gain := (log2[count+1]-log2[together+1])*(1-float64(copies)/float64(count)) - 0.001*float64(width)
-				if gain > bestGain {
-					best, bestGain = link{shift: uint8(low), width: uint8(width), detail: column}, gain
-				}
-			}
-		}
-	}
-	return best
-}
-
-var log2 = func() (table [258]float64) {
-	for i := range table {
-		table[i] = math.Log2(float64(i))
-	}
-	return table
-}()
 
 // limitCopies leaves out the rules that a node would copy too often. Only
 // slots at which some rule starts count, since the others mostly share children.
@@ -257,16 +197,13 @@ func (g *grower) divide(b *bud) {
 
 func (g *grower) write(b *bud) link {
 	if b.width == 0 {
-		records := make([][]uint32, 0, chainLimit)
-		for _, rule := range b.rules {
-			if !g.leftOut(rule) {
-				records = append(records, g.record(rule))
-			}
+		rules := slices.DeleteFunc(b.rules, g.leftOut)
+		slices.SortStableFunc(rules, func(a, b int32) int { return int(g.rank(b)) - int(g.rank(a)) })
+		records := new(leafRecords)[:0]
+		for _, rule := range rules {
+			records = append(records, g.record(rule)...)
 		}
-		if len(records) == 0 {
-			return link{}
-		}
-		return g.leaf(g.chainOf(g.arena, records))
+		return g.newLeaf(records)
 	}
 	for _, child := range b.children {
 		child.link = g.write(child)

@@ -95,7 +95,7 @@ func findChainsGo(p *probe, hits *Hits, lanes uint64, choice uint32) (found uint
 	return found
 }
 
-// walkGo follows a tree to each key's chain, and returns the lanes whose chain could better their hit.
+// walkGo follows a tree to each key's leaf, and returns the lanes whose leaf could better their hit.
 func walkGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
 	for ; lanes != 0; lanes &= lanes - 1 {
 		lane, l := lowest(lanes), p.root
@@ -103,11 +103,21 @@ func walkGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
 			slot := l.field(keys.at(p.offsets[l.detail] / columnBytes)[lane])
 			l = *(*link)(unsafe.Add(at(p.base, l.ref), int(slot)*linkBytes))
 		}
-		if hits.chain[lane] = l.ref; l.ref != 0 && uint32(l.detail) >= hits.rank[lane] {
+		if hits.hash[lane], hits.chain[lane] = uint32(l.shift), l.ref; l.ref != 0 && uint32(l.detail) >= hits.rank[lane] {
 			found |= 1 << lane
 		}
 	}
 	return found
+}
+
+// matchGo compares each key with its leaf and records better hits.
+func matchGo(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+	for ; lanes != 0; lanes &= lanes - 1 {
+		lane := lowest(lanes)
+		leaf := link{shift: uint8(hits.hash[lane]), ref: hits.chain[lane]}
+		e := p.bestInLeaf(p.base, leaf, func(column uint32) uint32 { return keys.at(column)[lane] })
+		hits.offer(lane, e.rank, e.ID, e.Data)
+	}
 }
 
 // verifyGo compares each key with its chain and records better hits.

@@ -1,5 +1,10 @@
 package lookup
 
+import "math/bits"
+
+// Up to so many lanes cost less in a tree one by one than in vectors.
+const fewToWalk, fewToMatch = 16, 12
+
 func below(rank *Column, top uint32) uint64 {
 	switch level {
 	case avx512:
@@ -45,10 +50,26 @@ func findChains(p *probe, hits *Hits, lanes uint64, choice uint32) uint64 {
 }
 
 func walk(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
-	if level != plainGo {
-		return walk256(p, keys, hits, lanes)
+	switch {
+	case level == plainGo:
+		return walkGo(p, keys, hits, lanes)
+	case level == avx512 && p.near && bits.OnesCount64(lanes) > fewToWalk:
+		return walk512(p, keys, hits, lanes)
 	}
-	return walkGo(p, keys, hits, lanes)
+	return walk256(p, keys, hits, lanes)
+}
+
+func match(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+	if level == plainGo {
+		matchGo(p, keys, hits, lanes)
+		return
+	}
+	if level == avx512 && p.near && bits.OnesCount64(lanes) > fewToMatch {
+		lanes = match512(p, keys, hits, lanes)
+	}
+	if lanes != 0 {
+		match256(p, keys, hits, lanes)
+	}
 }
 
 func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {
@@ -93,6 +114,17 @@ func findChains256(p *probe, hits *Hits, lanes uint64, choice uint32) uint64
 
 //go:noescape
 func walk256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func walk512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+
+//go:noescape
+func match256(p *probe, keys *Keys, hits *Hits, lanes uint64)
+
+// match512 compares only the first leafAim rules, and returns the lanes that need the others.
+//
+//go:noescape
+func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (undecided uint64)
 
 //go:noescape
 func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64)

@@ -22,6 +22,10 @@ func walk(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
 	return walkGo(p, keys, hits, lanes)
 }
 
+func match(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+	matchGo(p, keys, hits, lanes)
+}
+
 func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {
 	verifyGo(p, keys, hits, lanes)
 }

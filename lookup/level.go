@@ -16,7 +16,7 @@ var level = func() instructionSet {
 	switch x := &cpu.X86; {
 	case !x.HasAVX2 || !x.HasBMI1 || !x.HasBMI2:
 		return plainGo
-	case !x.HasAVX512F || !x.HasAVX512BW || !x.HasAVX512VL:
+	case !x.HasAVX512F || !x.HasAVX512BW || !x.HasAVX512VL || !x.HasAVX512CD:
 		return avx2
 	}
 	return avx512

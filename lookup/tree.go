@@ -6,12 +6,12 @@ import (
 	"unsafe"
 )
 
-// link leads to a node of a tree, to a chain, or if it is zero to nothing. A
+// link leads to a node of a tree, to a leaf, or if it is zero to nothing. A
 // node is an array of links, indexed by a field of the key. The assembly reads
 // it, and gives the first two bytes to BEXTR.
 type link struct {
-	shift, width uint8  // of a node's field; a chain has no width
-	detail       uint16 // which of the stored columns has the field; or the chain's best priority
+	shift, width uint8  // of a node's field; a leaf has no width, and its size in place of a shift
+	detail       uint16 // which of the stored columns has the field; or the leaf's best priority
 	ref          Ref
 }
 
@@ -30,8 +30,8 @@ func (l link) slots(value, mask uint32) iter.Seq[uint32] {
 	}
 }
 
-// tree is a decision tree whose leaves are chains. A rule is in every chain that
-// a key which matches it can reach, so a lookup compares one chain. Links of one
+// tree is a decision tree over fields of the key. A rule is in every leaf that
+// a key which matches it can reach, so a lookup compares one leaf. Links of one
 // node share a child if they have the same rules; nothing else is shared.
 type tree struct {
 	*shape // hashes nothing
@@ -49,20 +49,12 @@ func (t *tree) links(node link) []link {
 
 func (t *tree) column(node link) uint32 { return t.offsets[node.detail] / columnBytes }
 
-// descend returns the chain for a key, and how many nodes lead to it.
+// descend returns the leaf for a key, and how many nodes lead to it.
 func (t *tree) descend(key *words) (leaf link, depth int) {
 	for leaf = t.root; leaf.width != 0; depth++ {
 		leaf = t.links(leaf)[leaf.field(key[t.column(leaf)])]
 	}
 	return leaf, depth
-}
-
-func (t *tree) leaf(chain Ref) link {
-	if chain == 0 {
-		return link{}
-	}
-	n, rows := t.chainAt(t.arena, chain)
-	return link{detail: uint16(rows[t.patternRows()*n] - 1), ref: chain}
 }
 
 // writable returns a node, or a copy of it, that no reader has.
@@ -81,7 +73,7 @@ func (t *tree) writable(node link) link {
 	return node
 }
 
-// insert adds a rule that the tree admits, if it belongs in one chain and that has room.
+// insert adds a rule that the tree admits, if it belongs in one leaf and that has room.
 func (t *tree) insert(p *Pattern, e entry) bool {
 	var storage [deepestTree]uint32
 	path, leaf, shared := storage[:0], t.root, false
@@ -92,23 +84,25 @@ func (t *tree) insert(p *Pattern, e entry) bool {
 		}
 		links, slot := t.links(leaf), leaf.field(p.Value[c])
 		path, leaf = append(path, slot), links[slot]
-		if n, _ := t.chainAt(t.arena, leaf.ref); leaf.width == 0 && n == chainLimit {
+		if leaf.width == 0 && leaf.size() >= leafAim {
 			return false
 		}
 		shared = leaf.ref != 0 && (slices.Contains(links[:slot], leaf) || slices.Contains(links[slot+1:], leaf))
 	}
 	var r record
-	n, rows := t.chainAt(t.arena, leaf.ref)
-	chain := t.spliced(t.arena, leaf.ref, t.placeFor(n, rows, e.rank), 0, t.pack(r[:], p, e))
-	if leaf.ref != 0 && !shared {
-		t.arena.supersede(leaf.ref, 4*t.chainWords(n), n, chain)
+	records, i := t.recordsOf(leaf, new(leafRecords)), 0
+	for i < len(records) && records[i+t.patternRows()] >= e.rank {
+		i += t.recordWords()
 	}
 	to := &t.root
 	for _, slot := range path {
 		*to = t.writable(*to)
 		to = &t.links(*to)[slot]
 	}
-	*to = t.leaf(chain)
+	if shared {
+		leaf = link{} // other links keep it
+	}
+	*to = t.replaceLeaf(leaf, slices.Insert(records, i, t.pack(r[:], p, e)...))
 	t.rules, t.top = t.rules+1, max(t.top, e.rank)
 	return true
 }
@@ -118,10 +112,12 @@ func (t *tree) change(p *Pattern, rank uint32, result *Result) (old Result, foun
 	var r record
 	want := t.pack(r[:], p, entry{rank: rank})
 	leaf, _ := t.descend(&p.Value)
-	n, rows := t.chainAt(t.arena, leaf.ref)
-	if _, old, found = t.position(n, rows, want); !found {
+	records := t.recordsOf(leaf, new(leafRecords))
+	i := t.locate(records, want)
+	if i < 0 {
 		return old, false
 	}
+	old = Result{records[i+t.patternRows()+1], records[i+t.patternRows()+2]}
 	var replacement []uint32
 	if result == nil {
 		t.rules--
@@ -132,14 +128,12 @@ func (t *tree) change(p *Pattern, rank uint32, result *Result) (old Result, foun
 	return old, true
 }
 
-// rewrite replaces or removes a rule in every chain below a link.
+// rewrite replaces or removes a rule in every leaf below a link.
 func (t *tree) rewrite(from link, p *Pattern, want, replacement []uint32) link {
 	if from.width == 0 {
-		n, rows := t.chainAt(t.arena, from.ref)
-		i, _, _ := t.position(n, rows, want)
-		chain := t.spliced(t.arena, from.ref, i, 1, replacement)
-		t.arena.supersede(from.ref, 4*t.chainWords(n), n, chain)
-		return t.leaf(chain)
+		records := t.recordsOf(from, new(leafRecords))
+		i := t.locate(records, want)
+		return t.replaceLeaf(from, slices.Replace(records, i, i+len(want), replacement...))
 	}
 	node := t.writable(from)
 	links, c := t.links(node), t.column(node)
@@ -155,7 +149,7 @@ func (t *tree) rewrite(from link, p *Pattern, want, replacement []uint32) link {
 	return node
 }
 
-// visit calls f once for each node and chain from a link down, children first.
+// visit calls f once for each node and leaf from a link down, children first.
 func (t *tree) visit(from link, f func(link)) {
 	if from.width != 0 {
 		seen := map[Ref]bool{0: true}
@@ -171,15 +165,22 @@ func (t *tree) visit(from link, f func(link)) {
 
 // dissolve moves the tree's rules into set and gives up its memory.
 func (t *tree) dissolve(set *ruleSet) {
+	var p Pattern
+	for _, g := range t.guards {
+		p.Mask[g.column()], p.Value[g.column()] = g.mask, g.value
+	}
 	t.visit(t.root, func(leaf link) {
 		if leaf.width != 0 {
 			return
 		}
-		t.unpack(t.arena, leaf.ref, func(p *Pattern, e entry) {
-			if first, _ := t.descend(&p.Value); first == leaf {
-				set.add(p, e)
+		for r := range slices.Chunk(t.recordsOf(leaf, new(leafRecords)), t.recordWords()) {
+			for c := range t.stored.all() {
+				p.Value[c], p.Mask[c], r = r[0], r[1], r[2:]
 			}
-		})
+			if first, _ := t.descend(&p.Value); first == leaf {
+				set.add(&p, entry{r[0], Result{r[1], r[2]}})
+			}
+		}
 	})
 	t.retire(t.arena.Retire)
 }
@@ -189,8 +190,7 @@ func (t *tree) retire(giveUp func(ref Ref, size int)) {
 		if l.width != 0 {
 			giveUp(l.ref, linkBytes<<l.width)
 		} else {
-			n, _ := t.chainAt(t.arena, l.ref)
-			giveUp(l.ref, 4*t.chainWords(n))
+			giveUp(l.ref, t.leafBytes(l.size()))
 		}
 	})
 }

@@ -2,6 +2,7 @@ package lookup
 
 import (
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
@@ -65,5 +66,38 @@ func TestTreeAgreesWithLinearSearch(t *testing.T) {
 				t.Fatalf("an empty table holds %d bytes", arena.Live())
 			}
 		})
+	}
+}
+
+// The kernels take a leaf's first rules and its others apart, and its columns in groups.
+func TestLeavesOfEverySize(t *testing.T) {
+	random, arena := rand.New(rand.NewPCG(5, 6)), newTestArena(t)
+	for columns := 1; columns <= 3*groupColumns; columns++ {
+		for size := 1; size <= leafLimit; size++ {
+			table, m := NewTable(arena, 1), &model{results: map[modelRule]Result{}}
+			for i := range size {
+				r := modelRule{priority: uint16(0xffff - i)}
+				for c := range columns {
+					r.Mask[c], r.Value[c] = 1<<random.IntN(32)|1<<i, random.Uint32()
+				}
+				m.insert(table, random, r)
+			}
+			s := &shape{stored: 1<<columns - 1}
+			for c := range uint32(columns) {
+				s.offsets = append(s.offsets, c*columnBytes)
+			}
+			var records []uint32
+			for _, r := range m.rules {
+				records = append(records, s.pack(nil, &r.Pattern, entry{uint32(r.priority) + 1, m.results[*r]})...)
+			}
+			made := &tree{shape: s, arena: arena, root: link{width: 1, ref: arena.Alloc(2 * linkBytes)}, rules: size, top: 0x10000}
+			leaf := made.newLeaf(records)
+			if got := made.recordsOf(leaf, new(leafRecords)); !slices.Equal(got, records) {
+				t.Fatalf("a leaf of %x holds %x", records, got)
+			}
+			copy(made.links(made.root), []link{leaf, leaf})
+			table.trees, table.pending = []*tree{made}, ruleSet{}
+			m.check(t, random, table.Publish())
+		}
 	}
 }

@@ -10,6 +10,7 @@ type shape struct {
 	guards  []term   // columns in which all the rules agree; checked once a batch, never stored
 	hashed  []term   // the columns and masks of the hash
 	offsets []uint32 // in Keys, of the stored columns
+	grouped []uint32 // for a tree's readers: the offsets, padded to whole groups
 
 	guarded, stored columnSet
 	hashMask        words

@@ -14,6 +14,9 @@ const prefetchBits = 11
 // filterRest is how many lookups go without a filter that did not pay.
 const filterRest = 15
 
+// gatherReach is how far into the arena a signed index of words reaches.
+const gatherReach = 4 << 31
+
 // View is one version of a Table, for any number of readers.
 type View struct {
 	probes  []probe
@@ -31,6 +34,7 @@ type probe struct {
 	shift      uint32 // leaves a bucket's number
 	top        uint32
 	root       link // of a tree
+	near       bool // all of the tree is within gatherReach
 	rules      int
 }
 
@@ -55,9 +59,11 @@ func (v *View) addTuples(t *Table) {
 func (v *View) addTrees(t *Table) {
 	for _, tree := range t.trees {
 		if tree.fresh = nil; tree.read == nil {
-			tree.read = t.sources.shape(tree.shape)
+			read := t.sources.shape(tree.shape)
+			read.grouped = slices.Concat(read.offsets, slices.Repeat(read.offsets[:1], groupColumns*read.groups()-len(read.offsets)))
+			tree.read = read
 		}
-		v.probes = append(v.probes, probe{shape: tree.read, base: t.arena.Base(), root: tree.root, top: tree.top, rules: tree.rules})
+		v.probes = append(v.probes, probe{shape: tree.read, base: t.arena.Base(), root: tree.root, near: t.arena.used < gatherReach, top: tree.top, rules: tree.rules})
 		v.columns |= tree.read.guarded | tree.read.stored
 	}
 }
@@ -147,7 +153,7 @@ func (p *probe) search(keys *Keys, hits *Hits, lanes uint64) {
 		}
 	}
 	if lanes = walk(p, keys, hits, lanes); lanes != 0 {
-		verify(p, keys, hits, lanes)
+		match(p, keys, hits, lanes)
 	}
 }
 
