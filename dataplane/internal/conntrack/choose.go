@@ -58,7 +58,7 @@ type search struct {
 
 func (s *search) start(r *Range, orig *tuple, secret *seeds, random *rand.PCG) {
 	*s = search{Range: r, orig: orig, addresses: 1}
-	if s.hash = fold(secret.hash(orig), secret[4]); r.random {
+	if s.hash = fold(secret.digest(orig), secret[4]); r.random {
 		s.hash = random.Uint64()
 	}
 	if r.version&orig.kind == 0 || r.span == 0 {
@@ -76,7 +76,7 @@ func (s *search) start(r *Range, orig *tuple, secret *seeds, random *rand.PCG) {
 		by = *orig
 	}
 	s.addresses = r.span + 1
-	s.offset, _ = bits.Mul64(secret.hash(&by), s.addresses)
+	s.offset, _ = bits.Mul64(secret.digest(&by), s.addresses)
 }
 
 // lasting are digits of pi.

@@ -28,6 +28,9 @@
 //     in use, and takes over chain by chain.
 //   - Listing, flushing and saving exclude the keeper with a mutex.
 //
+// A Tracker answers in two ways. TrackPlain takes the usual packets in columns, and
+// writes to an entry only what differs. Track takes all the others, one by one.
+//
 // # What a race may cost
 //
 //   - The loser of two first packets may have kept the winner from the port that

@@ -62,10 +62,14 @@ func (p *Packet) mayBegin() bool {
 	case p.key.kind.isQuery():
 		return p.key.isRequest()
 	case p.key.kind.proto() == flow.ProtoTCP:
-		s := tcp.Segment{Flags: p.segment()[13]}
-		return s.MayOpen()
+		return mayOpen(p.segment())
 	}
 	return true
+}
+
+func mayOpen(segment []byte) bool {
+	s := tcp.Segment{Flags: segment[13]}
+	return s.MayOpen()
 }
 
 // advance moves a connection that is not TCP on by a packet, and returns the packet's state.
@@ -91,9 +95,9 @@ func (t *Tracker) advance(e *entry, direction int) uint8 {
 }
 
 // advanceTCP is advance for TCP. It returns zero for a packet that starts a new connection.
-func (t *Tracker) advanceTCP(e *entry, direction int, p *Packet) uint8 {
+func (t *Tracker) advanceTCP(e *entry, direction int, segment []byte) uint8 {
 	var s tcp.Segment
-	if s.Read(p.segment()); e.is(ftpHelper) && direction != e.rewrittenDirection() {
+	if s.Read(segment); e.is(ftpHelper) && direction != e.rewrittenDirection() {
 		s.Ack = skew(atomic.LoadUint64(&e.skew)).undo(s.Ack)
 	}
 	own, other := direction&1, ^direction&1

@@ -49,7 +49,6 @@ type Packet struct {
 	Label [2]uint64
 
 	key            tuple // at the end, the original one that the packet is to show
-	met            link  // by the lane's last packet, which is this one if it has a Prior
 	transport, end uint32
 	quoted         uint32 // where an ICMP error has the transport header that it quotes, or 0
 }
@@ -88,6 +87,7 @@ type Outcome struct {
 
 // Tracker is one thread's way into a Table.
 type Tracker struct {
+	Plain   Plain
 	Packets [lookup.Batch]Packet
 	// Pool has the frames, which may grow within their buffers. Without one, they may within their capacity.
 	Pool *frame.Pool
@@ -156,7 +156,7 @@ func (t *Tracker) parse(set uint64) uint64 {
 		lane := lanes.First(rest)
 		p := &t.Packets[lane]
 		if !p.parse() {
-			p.key, set = tuple{}, set&^(rest&-rest)
+			p.key, t.lane, set = tuple{}, rest&-rest, set&^(rest&-rest)
 			t.answerAlone(p, flow.CTInvalid)
 			continue
 		}
@@ -251,7 +251,7 @@ func (t *Tracker) answerTranslated(p *Packet, found link) bool {
 		return false
 	case p.quoted != 0:
 	case e.kind.proto() == flow.ProtoTCP && !e.is(ftpHelper): // a helper may have moved the sequence numbers
-		if again := t.advanceTCP(e, direction, p); again == flow.CTInvalid && !p.Action.Translate {
+		if again := t.advanceTCP(e, direction, p.segment()); again == flow.CTInvalid && !p.Action.Translate {
 			state = again
 		} else if again != 0 {
 			state = again | state&(natStates|flow.CTRelated)
@@ -267,12 +267,12 @@ func (t *Tracker) answerKnown(p *Packet, found link) bool {
 	var state uint8
 	switch {
 	case p.Action.Force && direction == reply:
-	case p.Prior != 0 && p.met == found && !p.Action.Force: // a packet moves its connection on only once
+	case p.Prior != 0 && t.met() == found && !p.Action.Force: // a packet moves its connection on only once
 		state = p.Prior
 	case p.quoted != 0:
 		state = uint8(flow.CTRelated | flow.CTReply*direction)
 	case e.kind.proto() == flow.ProtoTCP:
-		state = t.advanceTCP(e, direction, p)
+		state = t.advanceTCP(e, direction, p.segment())
 	default:
 		state = t.advance(e, direction)
 	}
@@ -313,8 +313,8 @@ func (t *Tracker) serve(p *Packet, found link, state uint8) uint8 {
 // answerWith completes the answer from a connection, whose mark and label it may write.
 func (t *Tracker) answerWith(p *Packet, found link, state uint8) {
 	e, a := t.table.entry(found.slot()), p.Action
-	if p.met = found; a.Translate { // Open vSwitch judges it again after a nat
-		p.met = 0
+	if t.meet(found); a.Translate { // Open vSwitch judges it again after a nat
+		t.meet(0)
 	}
 	switch {
 	case e.is(related): // it keeps its parent's
@@ -341,5 +341,9 @@ func (t *Tracker) answerAlone(p *Packet, state uint8) {
 	if state == flow.CTInvalid {
 		t.invalid.Add(1)
 	}
-	p.State, p.Mark, p.Label, p.met = state|flow.CTTracked, 0, [2]uint64{}, 0
+	p.State, p.Mark, p.Label = state|flow.CTTracked, 0, [2]uint64{}
+	t.meet(0)
 }
+
+func (t *Tracker) met() link   { return link(t.Plain.met[lanes.First(t.lane)]) }
+func (t *Tracker) meet(l link) { t.Plain.met[lanes.First(t.lane)] = uint32(l) }

@@ -10,12 +10,7 @@ import (
 func (t *Tracker) translate(p *Packet, found link) {
 	e := t.table.entry(found.slot())
 	if p.quoted == 0 && e.kind&ipv4 != 0 {
-		other := e.reply
-		if found.side() == reply {
-			other = e.orig
-		}
-		to := other.reversed()
-		rewriteTransport(p.segment(), e.kind, p.key.ports, to.ports, rewriteIPv4(p.IP, to.src, to.dst))
+		e.translateIPv4(found.side(), p.IP, p.segment(), p.key.ports)
 		return
 	}
 	other := t.table.tupleOf(found.slot(), found.side()^1)
@@ -38,6 +33,15 @@ func (t *Tracker) translate(p *Packet, found link) {
 	}
 	rewriteAddresses(p.IP, &outer)
 	seal(p.segment(), 2, outer.icmpPseudo(len(p.segment())))
+}
+
+func (e *entry) translateIPv4(direction int, ip, segment []byte, ports uint32) {
+	other := &e.reply
+	if direction == reply {
+		other = &e.orig
+	}
+	to := other.reversed()
+	rewriteTransport(segment, e.kind, ports, to.ports, rewriteIPv4(ip, to.src, to.dst))
 }
 
 // delta is what a rewrite adds to a ones' complement sum (RFC 1624).

@@ -15,7 +15,11 @@ type ends struct{ src, dst, ports uint32 }
 func (e ends) reversed() ends { return ends{e.dst, e.src, bits.RotateLeft32(e.ports, 16)} }
 
 // equal has one branch where == has three.
-func (e *ends) equal(o *ends) bool { return (e.src^o.src)|(e.dst^o.dst)|(e.ports^o.ports) == 0 }
+func (e *ends) equal(o *ends) bool { return e.difference(o) == 0 }
+
+func (e *ends) difference(o *ends) uint32 {
+	return (e.src ^ o.src) | (e.dst ^ o.dst) | (e.ports ^ o.ports)
+}
 
 // rest is what follows the first words of IPv6 addresses.
 type rest struct{ src, dst [3]uint32 }
@@ -111,8 +115,28 @@ func fold(a, b uint64) uint64 {
 	return hi ^ lo
 }
 
-// hash is the same for a tuple and its reverse.
+// hash places a tuple in the index. It is the same for the reverse.
 func (s *seeds) hash(t *tuple) uint64 {
+	if t.kind&ipv6 != 0 {
+		return s.digest(t)
+	}
+	return s.hashIPv4(t.ends, t.kind)
+}
+
+const firstMixer, secondMixer = 0x9e3779b1, 0x85ebca6b
+
+// hashIPv4 multiplies only 32 bits by 32, as vectors can. Its sum is the universal hash NH.
+// Of the result, only the high half and the ten bits of a filter are filled.
+func (s *seeds) hashIPv4(e ends, k kind) uint64 {
+	ports := min(e.ports, bits.RotateLeft32(e.ports, 16))
+	sum := uint64(min(e.src, e.dst)+uint32(s[0]))*uint64(max(e.src, e.dst)+uint32(s[1])) + uint64(ports+uint32(s[2]))*uint64(uint32(k)+uint32(s[3]))
+	high := uint32(sum>>32) * firstMixer
+	place := (uint32(sum) ^ high) * firstMixer
+	return uint64((place^place>>15)*secondMixer)<<32 | uint64(high>>22)
+}
+
+// digest mixes a tuple into all 64 bits. It is the same for the reverse.
+func (s *seeds) digest(t *tuple) uint64 {
 	a, b := uint64(t.src)<<16|uint64(t.ports>>16), uint64(t.dst)<<16|uint64(t.ports&0xffff)
 	if t.kind&ipv6 != 0 {
 		a, b = s.mixIn(a, &t.rest.src), s.mixIn(b, &t.rest.dst)

@@ -40,6 +40,7 @@ func (t *tracer) track(l *level, op *program.Op, set uint64) uint64 {
 	if refusal := t.engine.Tracker.Refusal(); refusal != "" {
 		step.Text += " (refused, since " + refusal + ")"
 	}
+	l.rememberAnswers(set)
 	return l.leaveTracker(op, set)
 }
 

@@ -20,19 +20,6 @@ type trackActions [lookup.Batch]conntrack.Action
 // track runs ct, and returns the lanes that go on.
 func (l *level) track(op *program.Op, c call, set uint64) uint64 {
 	e := l.engine
-	set = l.askTracker(op, c, set)
-	if e.tracer != nil {
-		return e.tracer.track(l, op, set)
-	}
-	if set = l.runTracker(set); op.Arg != flow.AllTables {
-		l.showAnswers(set)
-	}
-	return l.leaveTracker(op, set)
-}
-
-// askTracker puts the lanes' questions, and returns all but the fragments that are held or dropped.
-func (l *level) askTracker(op *program.Op, c call, set uint64) uint64 {
-	e := l.engine
 	l.settleLoopbacks(set) // now, since their copies may ask the tracker too
 	var blocks lookup.Column
 	if c.uniform {
@@ -40,6 +27,25 @@ func (l *level) askTracker(op *program.Op, c call, set uint64) uint64 {
 	} else {
 		gather(&blocks, c.operands(op), set)
 	}
+	if e.tracer != nil {
+		return e.tracer.track(l, op, l.askTracker(&blocks, set))
+	}
+	if e.Fragments.Holds() {
+		e.Fragments.Expire(e.clock())
+	}
+	plain := l.trackPlain(op, &blocks, set)
+	if set &^= plain; set != 0 {
+		if set = l.runTracker(l.askTracker(&blocks, set)); op.Arg != flow.AllTables {
+			l.showAnswers(set)
+		}
+		l.rememberAnswers(set)
+	}
+	return l.leaveTracker(op, set|plain)
+}
+
+// askTracker puts the lanes' questions, and returns all but the fragments that are held or dropped.
+func (l *level) askTracker(blocks *lookup.Column, set uint64) uint64 {
+	e := l.engine
 	packets, memory := &e.Tracker.Packets, &l.Keys[packet.ColCTMemory]
 	var fragments, translating, computing uint64
 	l.Locate(set)
@@ -60,7 +66,7 @@ func (l *level) askTracker(op *program.Op, c call, set uint64) uint64 {
 		}
 	}
 	for computing != 0 {
-		same, block := lanes.Alike(&blocks, computing)
+		same, block := lanes.Alike(blocks, computing)
 		l.computeQuestions(block, same)
 		computing &^= same
 	}
@@ -130,9 +136,6 @@ func (l *level) reassemble(set uint64) (whole uint64) {
 // runTracker returns the lanes that it has not dropped.
 func (l *level) runTracker(set uint64) uint64 {
 	e := l.engine
-	if e.Fragments.Holds() {
-		e.Fragments.Expire(e.clock())
-	}
 	outcome := e.Tracker.Track(set, e.clock())
 	l.Translated(outcome.Rewritten)
 	for rest := outcome.Resized; rest != 0; rest &= rest - 1 {
@@ -167,20 +170,21 @@ func (l *level) showAnswers(set uint64) {
 			sources[lane], destinations[lane] = src, dst
 		}
 		if p.Label[0]|p.Label[1] != 0 {
-			for word := range 4 {
-				l.Change(packet.ColCTLabel + word)[lane] = uint32(p.Label[word/2] >> (32 - word%2*32))
-			}
+			l.showLabel(lane, &p.Label)
 		}
 	}
 }
 
-// leaveTracker sends copies to the action's table, and returns the lanes that go on, untracked.
-func (l *level) leaveTracker(op *program.Op, set uint64) uint64 {
+func (l *level) rememberAnswers(set uint64) {
 	memory := l.Change(packet.ColCTMemory)
 	for packets, rest := &l.engine.Tracker.Packets, set; rest != 0; rest &= rest - 1 {
 		lane := lanes.First(rest)
 		memory[lane] = packets[lane].Memory()
 	}
+}
+
+// leaveTracker sends copies to the action's table, and returns the lanes that go on, untracked.
+func (l *level) leaveTracker(op *program.Op, set uint64) uint64 {
 	if op.Arg != flow.AllTables && set != 0 {
 		set = l.recirculate(op, uint8(op.Arg), set)
 	}
