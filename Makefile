@@ -3,7 +3,7 @@ APIDIFF := v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 9cec8d4
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build demo test test-docs test-guests race soak lint api clean
+.PHONY: build demo test test-slow test-docs test-guests race soak lint api clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath $(STAMP) -o bin/weir ./cmd/weir
@@ -12,7 +12,11 @@ demo: build
 	CGO_ENABLED=0 go run -trimpath ./examples/demo bin/weir
 
 test:
-	go test -timeout 30m ./...
+	go test -timeout 30m -skip '^TestSlow' ./...
+
+# The tests that build packages and releases, or start OVN and Mininet.
+test-slow:
+	go test -timeout 30m -run '^TestSlow' ./...
 
 # The commands of the tutorial and the guides, as they are written: see internal/doctest.
 test-docs:

@@ -135,9 +135,13 @@ func (s *site) reachesNobody(from *netlab.Namespace, to string, hosts ...*netlab
 
 func TestExampleFirewall(t *testing.T) {
 	t.Parallel()
+	checkFirewall(t, func(s *site) { s.serve(exampleFile("firewall")) })
+}
+
+func checkFirewall(t *testing.T, start func(*site)) {
 	s := newSite(t)
 	outside, server := s.host("192.0.2.1/24", "2001:db8::1/64"), s.host("192.0.2.10/24", "2001:db8::10/64")
-	s.serve(exampleFile("firewall"))
+	start(s)
 	mustPing(t, outside, "192.0.2.10")
 	for _, to := range []string{"192.0.2.10:80", "192.0.2.10:8000", "192.0.2.10:8099", "[2001:db8::10]:443"} {
 		s.connects(outside, server, to)

@@ -164,6 +164,10 @@ func TestEmbedExample(t *testing.T) {
 	t.Parallel()
 	embed := filepath.Join(filepath.Dir(weirPath), "embed")
 	must(t, build(embed, "weir/examples/embed"))
+	checkEmbedded(t, embed)
+}
+
+func checkEmbedded(t *testing.T, embed string) {
 	mustContain(t, succeed(t, nil, exec.Command(embed)), "1 packets: table=0,priority=20,ipv6", "2 packets: table=0,priority=10,in_port=1")
 	n := addressed(t)
 	launch(t, n.middle, exec.Command(embed, "a", "b"))
