@@ -32,6 +32,7 @@ install: $(if $(shell command -v go),build)
 	done
 	install -D -m 644 packaging/systemd/sysusers.conf '$(root)/lib/sysusers.d/weir.conf'
 	install -D -m 644 -t '$(root)/share/weir' packaging/mininet/weir_switch.py packaging/grafana/dashboard.json
+	install -D -m 644 -t '$(root)/share/doc/weir' README.md CHANGELOG.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs' docs/*.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs/guides' docs/guides/*.md
 	install -D -m 644 -t '$(root)/share/doc/weir/docs/reference' docs/reference/*.md

@@ -9,7 +9,7 @@ import (
 )
 
 // release is the one place that has the number. The package's version comes from here.
-const release = "0.1.0"
+const release = "0.2.0"
 
 // archived is filled in by git archive.
 const archived = "$Format:%h$"
@@ -17,7 +17,7 @@ const archived = "$Format:%h$"
 // commit is set by make, in a clone.
 var commit string
 
-// String returns the release, with the commit if that is known: 0.1.0+1d8204e.
+// String returns the release, with the commit if that is known: 0.2.0+1d8204e.
 func String() string {
 	switch {
 	case commit != "":
