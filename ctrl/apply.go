@@ -2,9 +2,12 @@ package ctrl
 
 import (
 	"cmp"
+	"errors"
 	"iter"
+	"slices"
 	"time"
 
+	"weir/ctrl/internal/learning"
 	"weir/dataplane/flow"
 )
 
@@ -20,6 +23,9 @@ func (e *ChangeError) Unwrap() error { return e.Err }
 // Apply makes all of the changes, in order, or returns a *ChangeError and makes
 // none. It returns once they are published and their events delivered, and
 // keeps nothing that it was given. Keep says how the disk can fail it.
+//
+// Up to 1,024 changes can pass a large transaction that is under way,
+// if they concern nothing that it does.
 func (s *Switch) Apply(changes ...flow.Change) error { return s.From(nil).Apply(changes...) }
 
 // ApplyEach makes each change as a transaction of its own, with one publish for
@@ -31,7 +37,7 @@ func (s *Switch) ApplyEach(changes []flow.Change) []error { return s.From(nil).A
 // ApplySeq is Apply for changes too many to hold; the iterator may reuse each
 // once it has been yielded. An error from the iterator undoes the transaction
 // and is returned as it is. The iterator runs on the control goroutine, so it
-// should not wait for a peer.
+// should not wait for a peer. Small changes can pass it, but it passes no other.
 func (s *Switch) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
 	return s.From(nil).ApplySeq(changes)
 }
@@ -55,13 +61,19 @@ func (from Sender) Until(stop <-chan struct{}) Sender {
 
 // Apply is like Switch.Apply.
 func (from Sender) Apply(changes ...flow.Change) error {
-	return from.ApplySeq(func(yield func(flow.Change, error) bool) {
+	small := len(changes) <= smallTransaction
+	brief := small && !slices.ContainsFunc(changes, func(c flow.Change) bool { return !isBrief(c) })
+	return from.apply(small, brief, all(changes))
+}
+
+func all(changes []flow.Change) iter.Seq2[flow.Change, error] {
+	return func(yield func(flow.Change, error) bool) {
 		for _, change := range changes {
 			if !yield(change, nil) {
 				return
 			}
 		}
-	})
+	}
 }
 
 // ApplyEach is like Switch.ApplyEach.
@@ -75,12 +87,15 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 	}
 	for next := 0; next < len(changes); {
 		first := next
-		failed := s.change(func() {
+		failed := s.tryChange(func() bool {
 			for now, began := s.now(), time.Now(); next < len(changes) && (next == first || time.Since(began) < longestTurn); next++ {
-				if err := from.applyOne(changes[next], next, now); err != nil {
+				if err := from.applyOne(changes[next], next, now); errors.Is(err, errMustWait) {
+					break
+				} else if err != nil {
 					refuse(next, &ChangeError{next, err})
 				}
 			}
+			return next > first
 		})
 		select {
 		case <-from.stop:
@@ -101,21 +116,23 @@ func (from Sender) ApplyEach(changes []flow.Change) (errs []error) {
 
 func (from Sender) applyOne(change flow.Change, index int, now time.Duration) error {
 	s := from.to
-	err := s.stage(change, now)
-	if err == nil {
-		if refused := s.vet(); refused != nil {
-			err = refused.Err
-		}
-	}
-	return s.finish(err, 1, cause{from.origin, index})
+	return s.transact(isBrief(change), cause{from.origin, index}, func() (int, error) { return 1, s.vetted(s.stage(change, now)) })
 }
 
 // ApplySeq is like Switch.ApplySeq.
 func (from Sender) ApplySeq(changes iter.Seq2[flow.Change, error]) error {
+	return from.apply(false, false, changes)
+}
+
+// apply ranges over small changes again if they could not pass a large transaction.
+func (from Sender) apply(small, brief bool, changes iter.Seq2[flow.Change, error]) error {
 	s, result := from.to, error(nil)
-	failed := s.change(func() {
-		staged, err := s.stageAll(changes)
-		result = s.finish(err, staged, cause{origin: from.origin})
+	failed := s.tryChange(func() bool {
+		if s.long.parked && !small {
+			return false
+		}
+		result = s.transact(brief, cause{origin: from.origin}, func() (int, error) { return s.stageAll(changes) })
+		return !errors.Is(result, errMustWait)
 	})
 	return cmp.Or(failed, result)
 }
@@ -131,6 +148,10 @@ func (s *Switch) stageAll(changes iter.Seq2[flow.Change, error]) (staged int, _ 
 		}
 		s.noteStaged(change, staged)
 		staged++
+		if s.long.active && !isBrief(change) && s.settingsStaged() {
+			s.long.active = false
+		}
+		s.yieldIfDue()
 	}
 	if refused := s.vet(); refused != nil {
 		return staged, refused
@@ -149,11 +170,11 @@ type Settings struct {
 // SetSettings changes the settings.
 func (s *Switch) SetSettings(settings Settings) error {
 	var result error
-	failed := s.change(func() {
+	failed := s.tryChange(passing(func() {
 		if result = s.saveSwitchSettings(settings); result == nil {
 			s.setSettings(settings)
 		}
-	})
+	}))
 	return cmp.Or(failed, result)
 }
 
@@ -173,11 +194,20 @@ func (s *Switch) PacketOut(p *flow.PacketOut) error {
 	if err := p.Validate(); err != nil {
 		return err
 	}
-	result := ErrClosed
-	s.read(func() {
-		if result = s.checkActions(p.Actions); result == nil {
+	result, taughtLate := ErrClosed, false
+	s.tryRead(func() bool {
+		err, putOff := s.checkActions(p.Actions), len(s.long.lessons)
+		if errors.Is(err, errMustWait) || s.long.parked && learning.Follows(p.Actions) {
+			return false
+		}
+		if result = err; err == nil {
 			result = s.learner.packetOut(p)
 		}
+		taughtLate = len(s.long.lessons) > putOff
+		return true
 	})
+	if taughtLate {
+		s.write(func() {})
+	}
 	return result
 }

@@ -63,7 +63,7 @@ func (r *RuleSampler) Busiest(n int) []BusyRule {
 	var cursor store.Cursor
 	for more := true; more; {
 		more = false
-		r.s.read(func() { more = r.s.rules.Scan(&flow.Filter{Table: flow.AllTables}, &cursor, math.MaxInt16, visit) })
+		r.s.peek(func() { more = r.s.rules.Scan(&flow.Filter{Table: flow.AllTables}, &cursor, math.MaxInt16, visit) })
 	}
 	trim()
 	return busiest

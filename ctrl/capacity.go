@@ -56,6 +56,10 @@ func (s *Switch) useCapacities(next *capacities) {
 
 // makeRoom is called for a rule whose table is full.
 func (s *Switch) makeRoom(r *flow.Rule) error {
+	if s.long.parked {
+		return errMustWait
+	}
+	s.rules.ClaimTable(r.Table) // the outcome depends on every rule
 	var evicted, own bool
 	if !s.restoring {
 		if evicted, own = s.rules.EvictFor(r); evicted {

@@ -60,6 +60,7 @@ func (s *Switch) editRules(c *flow.EditRules) (err error) {
 	editor, selected := edit.Editor{Edits: c.Edits}, edit.Selector(c.IDs)
 	var edited flow.Instructions
 	var handles []store.Handle
+	s.rules.Claim(&c.Filter)
 	s.rules.Select(&c.Filter, func(h store.Handle) bool {
 		if selected(s.rules.Entry(h).ID()) {
 			handles = append(handles, h)
@@ -77,6 +78,7 @@ func (s *Switch) editRules(c *flow.EditRules) (err error) {
 		groups, _ = s.usedBy(handles)
 	}
 	for i := 0; i < len(handles) && err == nil; i++ {
+		s.between()
 		e, r := s.rules.Entry(handles[i]), &s.view.Rule
 		s.rules.Decode(e, 0, &s.view)
 		failure := editor.Instructions(&r.Instructions, &edited)

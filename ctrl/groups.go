@@ -177,8 +177,8 @@ func (s *Switch) deleteGroup(id uint32) error {
 		return flow.Errorf(flow.ChainedGroup, "group %d is used by group %d", id, slices.Min(slices.Collect(maps.Keys(others))))
 	}
 	for _, id := range chosen(s.groups.current, id, flow.AllGroups) {
-		s.rules.DeleteGroupUsers(id)
 		s.groups.put(id, nil)
+		s.rules.DeleteGroupUsers(id)
 	}
 	return nil
 }
@@ -209,7 +209,10 @@ func (s *Switch) commitGroup(id uint32, before, after *group) {
 
 // Groups returns one group or flow.AllGroups, in order.
 func (s *Switch) Groups(id uint32) (stats []flow.GroupStats) {
-	s.read(func() {
+	s.tryRead(func() bool {
+		if len(s.long.groupsBefore) > 0 {
+			return false
+		}
 		now := s.now()
 		for _, id := range chosen(s.groups.current, id, flow.AllGroups) {
 			g := s.groups.current[id]
@@ -218,6 +221,7 @@ func (s *Switch) Groups(id uint32) (stats []flow.GroupStats) {
 			one.References += uint32(len(s.groups.neededBy[id]))
 			stats = append(stats, one)
 		}
+		return true
 	})
 	return stats
 }

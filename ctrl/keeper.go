@@ -53,6 +53,8 @@ func (s *Switch) save() error {
 		var err error
 		k.log.Unhurried(func() { err = k.log.Save(k.writeTransaction) })
 		return k.refusal(err, full)
+	case s.isLarge(s.pacing.rewriting):
+		return k.refusal(k.saveLarge(), full)
 	case s.rules.Touched() > 0:
 	case len(s.groups.before) > 0:
 		full = flow.OutOfGroups
@@ -142,7 +144,9 @@ func (s *Switch) compact() (more bool) {
 	return more
 }
 
-func (k *keeper) writeTransaction(b *state.Batch) {
+func (k *keeper) writeTransaction(b *state.Batch) { k.writeEffects(b, func() {}) }
+
+func (k *keeper) writeEffects(b *state.Batch, between func()) {
 	c := k.clock()
 	for id, before := range k.meters.before {
 		k.writeMeter(b, c, id, before)
@@ -156,13 +160,11 @@ func (k *keeper) writeTransaction(b *state.Batch) {
 			k.rules.Decode(effect.Entry, 0, &k.view)
 			b.Change(state.Key{Kind: state.Rule, ID: k.view.ID}, nil, nil)
 		case store.Removed:
-			if effect.Before == nil {
-				effect.Before = effect.Entry
-			}
-			k.writeRule(b, c, effect.Before, nil)
+			k.writeRule(b, c, effect.Old(), nil)
 		default:
 			k.writeRule(b, c, effect.Before, effect.Entry)
 		}
+		between()
 	}
 }
 

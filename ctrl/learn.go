@@ -1,6 +1,7 @@
 package ctrl
 
 import (
+	"errors"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -16,6 +17,8 @@ const (
 	shortTurn, longTurn = 32, 256
 	// Learning leaves this part of a table, and of the switch, to controllers.
 	controllersShare = 64
+	// maxPutOff is how many records can wait for a large transaction. Further ones are shed.
+	maxPutOff = 4096
 )
 
 // Learning counts what has become of learn actions. A packet that repeats a recent one is in none of these.
@@ -32,7 +35,7 @@ type Learning struct {
 func (s *Switch) Learning() Learning {
 	counts := s.published().learning
 	shed, overLimit := s.dataplane.Learning().Counts()
-	counts.Shed, counts.OverLimit = shed, counts.OverLimit+overLimit
+	counts.Shed, counts.OverLimit = counts.Shed+shed, counts.OverLimit+overLimit
 	return counts
 }
 
@@ -69,7 +72,7 @@ func (l *learner) packetOut(p *flow.PacketOut) error {
 	err := l.writer.PacketOut(p)
 	if l.exchange.ReadDirect(l) {
 		l.unpublished = true
-		l.publish()
+		_ = l.publish()
 	}
 	l.Count(p.Actions, -1)
 	l.Settle()
@@ -79,6 +82,15 @@ func (l *learner) packetOut(p *flow.PacketOut) error {
 // Learn implements learn.Reader.
 func (l *learner) Learn(lesson *learn.Lesson) bool {
 	r, counts, now := &lesson.Rule, &l.draft.learning, l.now()
+	putOff := func() bool {
+		if !l.putOff(func() { l.Learn(lesson) }) {
+			l.exchange.Forget(l.exchange.KeyOf(r))
+		}
+		return l.goOn()
+	}
+	if l.long.parked && (l.rules.Contests(r.Table, r.Priority, r.Match) || lesson.Args.Limit != 0 && l.rules.Touches(r.Table)) {
+		return putOff()
+	}
 	old := l.rules.Find(r.Table, r.Priority, r.Match)
 	outcome := &counts.Refreshed
 	var err error
@@ -92,20 +104,22 @@ func (l *learner) Learn(lesson *learn.Lesson) bool {
 		l.exchange.Forget(l.exchange.KeyOf(r))
 		return l.goOn()
 	case old != 0:
-		outcome, err = &counts.Modified, l.transact(now, func() error {
+		outcome, err = &counts.Modified, l.teach(now, func() error {
 			return l.modifyRules(&flow.ModifyRules{
 				Filter: flow.Filter{Table: r.Table, Priority: r.Priority, Match: r.Match, Strict: true}, Instructions: r.Instructions, NewCookie: &r.Cookie,
 			}, now)
 		})
 	default:
-		outcome, err = &counts.Added, l.transact(now, func() error {
+		outcome, err = &counts.Added, l.teach(now, func() error {
 			if err := l.leaveRoom(r.Table); err != nil {
 				return err
 			}
 			return l.addRule(r, now)
 		})
 	}
-	if err != nil {
+	if errors.Is(err, errMustWait) {
+		return putOff()
+	} else if err != nil {
 		outcome = &counts.Refused
 		l.warning.Do(func() { l.dataplane.Config().Logger.Warn("a learnt rule is refused", "table", r.Table, "error", err) })
 	} else if h := l.rules.Find(r.Table, r.Priority, r.Match); h != 0 { // unless it replaced its own teacher, and was swept away
@@ -115,9 +129,22 @@ func (l *learner) Learn(lesson *learn.Lesson) bool {
 	return l.goOn()
 }
 
+// putOff keeps a record until the parked transaction has ended, if there is room.
+func (l *learner) putOff(again func()) (kept bool) {
+	if kept = len(l.long.lessons) < maxPutOff; kept {
+		l.long.lessons = append(l.long.lessons, again)
+	} else {
+		l.draft.learning.Shed++
+	}
+	return kept
+}
+
 func (l *learner) leaveRoom(table uint8) error {
 	nearlyFull := func(rules, most int) bool { return most >= controllersShare && rules >= most-most/controllersShare }
 	if nearlyFull(l.rules.Len(), l.most.rules) || !l.capacities[table].Evict && nearlyFull(l.rules.TableLen(table), l.sizes[table]) {
+		if l.long.parked {
+			return errMustWait
+		}
 		l.pressure[table].refusals.Add(1)
 		return flow.Errorf(flow.TableFull, "table %d or the switch is nearly full, and the rest is kept for controllers", table)
 	}
@@ -126,26 +153,29 @@ func (l *learner) leaveRoom(table uint8) error {
 
 // Fin implements learn.Reader.
 func (l *learner) Fin(f learn.Fin) bool {
-	if h, now := l.Closable(f), l.now(); h != 0 && l.rules.Shorten(h, f.FinTimeoutArgs) {
-		if l.transact(now, func() error { return nil }) == nil {
+	h, now := l.Closable(f), l.now()
+	var err error
+	switch {
+	case h == 0:
+	case l.rules.Contested(store.TableOf(h), l.rules.Entry(h)):
+		err = errMustWait
+	case l.rules.Shorten(h, f.FinTimeoutArgs):
+		if err = l.teach(now, func() error { return nil }); err == nil {
 			l.rules.Retime(h, now, l.counts(l.rules.Entry(h)).Packets)
-		} else {
-			l.draft.learning.Refused++
 		}
+	}
+	if errors.Is(err, errMustWait) {
+		l.putOff(func() { l.Fin(f) })
+	} else if err != nil {
+		l.draft.learning.Refused++
 	}
 	return l.goOn()
 }
 
-func (l *learner) transact(now time.Duration, stage func() error) error {
+func (l *learner) teach(now time.Duration, stage func() error) error {
 	l.active, l.memory.now = true, now
 	defer func() { l.active = false }()
-	err := stage()
-	if err == nil {
-		if refused := l.vet(); refused != nil {
-			err = refused.Err
-		}
-	}
-	return l.finish(err, 1, cause{})
+	return l.transact(true, cause{}, func() (int, error) { return 1, l.vetted(stage()) })
 }
 
 // onlyLearnt reports whether the open transaction keeps to tables that learn writes.

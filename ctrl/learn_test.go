@@ -23,13 +23,13 @@ func teacher(options string) []string {
 
 // hear passes frames in one go and then learns from them. It returns how many came out.
 func (r *rig) hear(inPort uint32, frames ...[]byte) (out int) {
-	r.write(func() {
-		r.publish()
+	_ = r.tryChange(passing(func() {
+		_ = r.publish()
 		for _, frame := range frames {
 			out += len(r.writer.Simulate(inPort, frame))
 		}
 		r.unpublished = r.learner.exchange.ReadDirect(r.learner) || r.unpublished
-	})
+	}))
 	return out
 }
 

@@ -153,7 +153,7 @@ func (s *Switch) measureMemory(wanted int64) {
 // spareBytes returns what would be left if every staged change were published,
 // and then the tables planned afresh or emptied.
 func (s *Switch) spareBytes() (spare int64, limit string) {
-	tables, rules := s.writer.Room(), int64(s.rules.Len())
+	tables, rules := s.writer.Room(), int64(s.rules.Held())
 	keyBytes, masks := s.rules.KeyBytes()
 	toPlan := ruleToPlan*rules + keyByteCost*int64(keyBytes)
 	toPlan -= toPlan / max(rules, 1) * min(int64(tables.Settled), rules)

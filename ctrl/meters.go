@@ -54,8 +54,8 @@ func (s *Switch) deleteMeter(id uint32) error {
 	}
 	for _, each := range chosen(s.meters.current, id, flow.AllMeters) {
 		if each == id || each <= flow.MaxMeterID {
-			s.rules.DeleteMeterUsers(each)
 			s.meters.set(each, nil)
+			s.rules.DeleteMeterUsers(each)
 		}
 	}
 	return nil
@@ -72,7 +72,10 @@ func (s *Switch) commitMeter(id uint32, before, after *meter) {
 
 // Meters returns one meter or flow.AllMeters, in order.
 func (s *Switch) Meters(id uint32) (stats []flow.MeterStats) {
-	s.read(func() {
+	s.tryRead(func() bool {
+		if len(s.long.metersBefore) > 0 {
+			return false
+		}
 		now := s.now()
 		for _, id := range chosen(s.meters.current, id, flow.AllMeters) {
 			m := s.meters.current[id]
@@ -80,6 +83,7 @@ func (s *Switch) Meters(id uint32) (stats []flow.MeterStats) {
 			one.Counts, one.PerBand = s.writer.MeterCounts(id)
 			stats = append(stats, one)
 		}
+		return true
 	})
 	return stats
 }

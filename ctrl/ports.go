@@ -97,7 +97,7 @@ func (s *Switch) Capture(number uint32, options port.CaptureOptions) (*dataplane
 
 // editPorts runs as a read, since the edit publishes by itself and must find no other draft.
 func (s *Switch) editPorts(edit func()) bool {
-	return s.read(func() {
+	return s.peek(func() {
 		edit()
 		s.portsChanged = true
 		s.deliverPortEvents()

@@ -101,16 +101,20 @@ type trial struct {
 	ids     map[int]uint64
 }
 
+func newTrial(t *testing.T, seed uint64, size int) *trial {
+	tr := &trial{
+		rig: newRig(t, Options{TableSize: size}), dice: dice{rand.New(rand.NewPCG(seed, 1))},
+		model:  &model{groups: map[uint32]flow.Group{}, meters: map[uint32]bool{}, size: size},
+		mirror: map[string]string{}, serials: map[uint64]int{}, ids: map[int]uint64{},
+	}
+	tr.Subscribe(Handlers{RuleRemoved: tr.heardRemoval, RuleChanged: tr.heardChange})
+	return tr
+}
+
 func TestTransactionsAgainstModel(t *testing.T) {
 	for seed := range uint64(12) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			size := 10 + 10*int(seed)
-			tr := &trial{
-				rig: newRig(t, Options{TableSize: size}), dice: dice{rand.New(rand.NewPCG(seed, 1))},
-				model:  &model{groups: map[uint32]flow.Group{}, meters: map[uint32]bool{}, size: size},
-				mirror: map[string]string{}, serials: map[uint64]int{}, ids: map[int]uint64{},
-			}
-			tr.Subscribe(Handlers{RuleRemoved: tr.heardRemoval, RuleChanged: tr.heardChange})
+			tr := newTrial(t, seed, 10+10*int(seed))
 			for range 300 {
 				tr.step()
 				tr.compare()
@@ -228,6 +232,12 @@ func (tr *trial) same(what string, got, want []string) {
 }
 
 func (tr *trial) compare() {
+	tr.compareRules()
+	tr.compareEvents()
+	tr.compareReferences()
+}
+
+func (tr *trial) compareRules() {
 	for _, filter := range []flow.Filter{everything, tr.filter()} {
 		var got, want []string
 		var packets uint64
@@ -240,13 +250,18 @@ func (tr *trial) compare() {
 		}
 		for r := range tr.Rules(filter) {
 			got = append(got, fmt.Sprint(describe(&r.Rule, r.Packets), r.Age))
-			tr.checkID(r.ID, serials[identity(&r.Rule)])
+			if serial, known := serials[identity(&r.Rule)]; known {
+				tr.checkID(r.ID, serial)
+			}
 		}
 		tr.same(fmt.Sprintf("rules under %+v", filter), got, want)
 		if total, rules := tr.Aggregate(filter); total.Packets != packets || rules != len(want) {
 			tr.t.Fatalf("aggregate: %d packets in %d rules, want %d in %d", total.Packets, rules, packets, len(want))
 		}
 	}
+}
+
+func (tr *trial) compareEvents() {
 	var removed, mirrored, rules []string
 	for _, r := range tr.model.removed {
 		removed = append(removed, fmt.Sprint(describe(&r.rule.Rule, 0), r.reason))
@@ -260,7 +275,6 @@ func (tr *trial) compare() {
 		rules = append(rules, identity(&r.Rule)+fmt.Sprint(r.Instructions))
 	}
 	tr.same("rules according to events", mirrored, rules)
-	tr.compareReferences()
 }
 
 func (tr *trial) checkID(id uint64, serial int) {

@@ -22,7 +22,7 @@ func (s *Switch) Rules(f flow.Filter) iter.Seq[*flow.RuleStats] {
 		var chunk []store.View
 		for more := f.Match.Validate() == nil; more; {
 			chunk, more = chunk[:0], false
-			s.read(func() {
+			s.peek(func() {
 				now := s.now()
 				more = s.rules.Scan(&f, &cursor, rulesPerChunk, func(e *store.Entry) {
 					chunk = slices.Grow(chunk, 1)[:len(chunk)+1] // keeps the last chunk's buffers
@@ -51,7 +51,7 @@ func (s *Switch) Aggregate(f flow.Filter) (total flow.Counts, rules int) {
 	}
 	for more := f.Match.Validate() == nil; more; {
 		more = false
-		s.read(func() { more = s.rules.Scan(&f, &cursor, math.MaxInt16, add) })
+		s.peek(func() { more = s.rules.Scan(&f, &cursor, math.MaxInt16, add) })
 	}
 	return total, rules
 }
@@ -83,6 +83,9 @@ type summary struct {
 func (s *Switch) summarize() {
 	d := &s.draft
 	d.totals.Rules, d.totals.Groups, d.totals.Meters = s.rules.Len(), len(s.groups.current), len(s.meters.current)
+	if s.long.hasEntries {
+		d.totals.Groups, d.totals.Meters = s.long.groups, s.long.meters
+	}
 	for table := range d.rules {
 		d.rules[table] = uint32(s.rules.TableLen(uint8(table)))
 	}

@@ -66,12 +66,12 @@ func codeOf(err error) flow.Code {
 
 // advance moves the clock and waits for the timeouts.
 func (r *rig) advance(d time.Duration) {
-	r.write(func() {
+	_ = r.tryChange(passing(func() {
 		r.clock.Add(int64(d))
 		for more := true; more; {
 			more = r.expire()
 		}
-	})
+	}))
 }
 
 func ethernet(dst, src uint64) []byte {
@@ -80,7 +80,7 @@ func ethernet(dst, src uint64) []byte {
 
 // send returns the ports by which a frame from port 1 leaves.
 func (r *rig) send(dst, src uint64) (ports []uint32) {
-	r.read(func() {
+	r.peek(func() {
 		for _, out := range r.writer.Simulate(1, ethernet(dst, src)) {
 			ports = append(ports, out.Port)
 		}

@@ -48,6 +48,9 @@ func (s *Switch) checkInstructions(table uint8, in *flow.Instructions) error {
 	if err := s.layout.CheckJump(in.Next); err != nil {
 		return err
 	}
+	if hides(s.long.metersBefore, in.Meter) {
+		return errMustWait
+	}
 	if in.Meter != 0 && s.meters.current[in.Meter] == nil {
 		return unknownMeter(in.Meter)
 	}
@@ -70,6 +73,9 @@ func (s *Switch) checkGoto(table uint8, next flow.Jump) error {
 // checkActions refuses a group or a meter that does not exist, and a learn that the layout has no place for, at any depth.
 func (s *Switch) checkActions(actions []flow.Action) error {
 	for a := range flow.Flatten(actions) {
+		if s.long.parked && (a.Type == flow.ToGroup && hides(s.long.groupsBefore, a.Arg) || hides(s.long.metersBefore, a.UsedMeter())) {
+			return errMustWait
+		}
 		if a.Type == flow.ToGroup && s.groups.current[a.Arg] == nil {
 			return missingGroup(a.Arg)
 		}
@@ -93,10 +99,8 @@ func (s *Switch) modifyRules(c *flow.ModifyRules, now time.Duration) (err error)
 	if err := s.checkInstructions(model.Table, &c.Instructions); err != nil {
 		return err
 	}
-	filter := c.Filter
-	filter.OutPort, filter.ByGroup = 0, false
-	selected := false
-	s.rules.Select(&filter, func(h store.Handle) bool {
+	filter, selected := modified(c), false
+	s.rules.Alter(&filter, func(h store.Handle) bool {
 		if err = s.checkGoto(store.TableOf(h), c.Instructions.Next); err != nil {
 			return false
 		}
@@ -112,6 +116,13 @@ func (s *Switch) modifyRules(c *flow.ModifyRules, now time.Duration) (err error)
 	return err
 }
 
+// modified returns the filter that a modify heeds.
+func modified(c *flow.ModifyRules) flow.Filter {
+	filter := c.Filter
+	filter.OutPort, filter.ByGroup = 0, false
+	return filter
+}
+
 func (s *Switch) deleteRules(f *flow.Filter) error {
 	if f.Table >= flow.Tables && f.Table != flow.AllTables {
 		return flow.Errorf(flow.BadTable, "table %d is outside 0 to %d", f.Table, flow.Tables-1)
@@ -119,7 +130,7 @@ func (s *Switch) deleteRules(f *flow.Filter) error {
 	if err := f.Match.Validate(); err != nil {
 		return err
 	}
-	s.rules.Select(f, func(h store.Handle) bool {
+	s.rules.Alter(f, func(h store.Handle) bool {
 		s.rules.Delete(h, flow.RemovedDelete)
 		return true
 	})

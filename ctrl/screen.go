@@ -56,6 +56,17 @@ func (s *Switch) noteStaged(change flow.Change, index int) {
 	}
 }
 
+// vetted returns the result of staging one change, or else the screen's refusal of it.
+func (s *Switch) vetted(err error) error {
+	if err != nil {
+		return err
+	}
+	if refused := s.vet(); refused != nil {
+		return refused.Err
+	}
+	return nil
+}
+
 // vet returns the screen's refusal of the open transaction, or nil.
 func (s *Switch) vet() *ChangeError {
 	if s.screen == nil || s.restoring {

@@ -230,6 +230,7 @@ func TestTransactionOfManyFramesIsAllOrNothing(t *testing.T) {
 	k := newKeptRig(t, t.TempDir(), epoch)
 	k.must(toHost(1))
 	before := stateFile(t, k.dir)
+	k.write(func() { k.pacing.rewriting = MaxRules }) // as when a setting goes with the rules
 	k.load(70_000, nil)
 	all := append(before, stateFile(t, k.dir)[len(before):]...) // as it was before the acknowledgement
 	for size, want := range map[int]int{len(all): 70_001, len(all) - 1: 1, len(all) / 2: 1} {

@@ -6,7 +6,8 @@
 // can be rolled back. Only when all have passed does the net effect go to the
 // dataplane, so workers see all of a transaction or none of it. Transactions
 // that are queued together share one publish, after which their events are
-// delivered and their callers return.
+// delivered and their callers return. A large transaction goes in slices, between
+// which reads and small changes that do not conflict with it can pass.
 //
 // All methods are safe from any goroutine. Those that say so never wait for the
 // control goroutine, and only they may be called by code that runs on it: event
@@ -106,6 +107,11 @@ type Switch struct {
 	portsChanged  bool
 	restoring     bool       // rules that were accepted once are being added again
 	waiting       []*request // done but for the publish
+	backlog       []*request // could not pass a long transaction
+	long          long
+	pacing        pacing
+	ticker        *time.Ticker
+	timersDue     bool
 	events        eventQueue
 	memory        memoryGuard
 	view          store.View
@@ -115,8 +121,8 @@ type Switch struct {
 
 // request is work for the control goroutine.
 type request struct {
-	run   func()
-	reads bool // needs earlier changes published, and no publish of its own
+	run   func() (done bool) // false if it must wait for a parked transaction, and be run again
+	reads bool               // needs earlier changes published, and no publish of its own
 	done  chan struct{}
 	lost  error // what it changed could not be saved
 }
@@ -141,6 +147,7 @@ func newSwitch(d *dataplane.Dataplane, options Options, now func() time.Duration
 		}
 		s.sizes[table] = min(max(size, 0), MaxRules)
 	}
+	s.pacing = usualPacing
 	s.most.rules, s.most.sharedBytes = MaxRules, maxSharedBytes
 	s.memory.engines = d.Config().Workers + 1
 	s.capacities = new(capacities)
@@ -186,11 +193,36 @@ func (s *Switch) submit(r *request) bool {
 	}
 }
 
-func (s *Switch) write(run func()) bool { return s.submit(&request{run: run}) }
-func (s *Switch) read(run func()) bool  { return s.submit(&request{run: run, reads: true}) }
+// alone makes a request's work wait for any long transaction.
+func (s *Switch) alone(run func()) func() bool {
+	return func() bool {
+		if s.long.parked {
+			return false
+		}
+		run()
+		return true
+	}
+}
+
+func passing(run func()) func() bool {
+	return func() bool {
+		run()
+		return true
+	}
+}
+
+func (s *Switch) write(run func()) bool { return s.submit(&request{run: s.alone(run)}) }
+func (s *Switch) read(run func()) bool  { return s.tryRead(s.alone(run)) }
+
+// peek is read for work that a parked transaction does not disturb.
+func (s *Switch) peek(run func()) bool { return s.tryRead(passing(run)) }
+
+func (s *Switch) tryRead(run func() bool) bool { return s.submit(&request{run: run, reads: true}) }
 
 // change is write for transactions. Its error outranks their own results.
-func (s *Switch) change(run func()) error {
+func (s *Switch) change(run func()) error { return s.tryChange(s.alone(run)) }
+
+func (s *Switch) tryChange(run func() bool) error {
 	r := &request{run: run}
 	if !s.submit(r) {
 		return ErrClosed
@@ -201,66 +233,82 @@ func (s *Switch) change(run func()) error {
 func (s *Switch) control() {
 	defer close(s.closed)
 	defer s.rules.Close()
-	ticker := time.NewTicker(store.Tick)
-	defer ticker.Stop()
+	s.ticker = time.NewTicker(store.Tick)
+	defer s.ticker.Stop()
 	always := make(chan struct{})
 	close(always)
-	var timersDue, copyDue <-chan struct{} // always, or nil
+	var workDue <-chan struct{} // always, or nil
 	for ticks := 0; ; {
+		requests := s.requests
+		if len(s.backlog) > 0 {
+			requests = nil
+		}
 		select {
-		case r := <-s.requests:
+		case r := <-requests:
 			s.serve(r)
 		case <-s.dataplane.PortChanges():
-			s.portsChanged, s.unpublished = true, true
-			s.writer.RefreshPorts()
+			s.refreshPorts()
 		case <-s.learner.exchange.Ready():
 			s.learner.takeTurn()
-		case <-ticker.C:
+		case <-s.ticker.C:
 			s.learner.exchange.Advance()
 			ticks++
 			s.tidy(ticks%int(time.Second/store.Tick) == 0)
-			timersDue = always
-		case <-timersDue:
-			if !s.expire() {
-				timersDue = nil
+			s.timersDue = true
+		case <-workDue:
+			if s.timersDue = s.timersDue && s.expire(); len(s.backlog) > 0 {
+				r := s.backlog[0]
+				s.backlog[0], s.backlog = nil, s.backlog[1:]
+				s.run(r)
 			}
-		case <-copyDue:
 		case <-s.closing:
 			return
 		}
-		s.publish()
-		if copyDue = nil; s.compact() {
-			copyDue = always
+		_ = s.publish() // the callers hear of it
+		if workDue = nil; s.compact() || s.timersDue || len(s.backlog) > 0 {
+			workDue = always
 		}
 	}
+}
+
+func (s *Switch) refreshPorts() {
+	s.portsChanged, s.unpublished = true, true
+	s.writer.RefreshPorts()
 }
 
 // serve runs a request and those queued behind it.
 func (s *Switch) serve(r *request) {
 	for began := time.Now(); ; r = <-s.requests {
-		if r.reads {
-			s.publish()
-			r.run()
-			close(r.done)
-		} else {
-			r.run()
-			s.waiting = append(s.waiting, r)
-		}
+		s.run(r)
 		if len(s.requests) == 0 || time.Since(began) > maxBatchTime {
 			return
 		}
 	}
 }
 
+func (s *Switch) run(r *request) {
+	if r.reads {
+		_ = s.publish()
+	}
+	switch done := r.run(); {
+	case !done:
+		s.backlog = append(s.backlog, r)
+	case r.reads:
+		close(r.done)
+	default:
+		s.waiting = append(s.waiting, r)
+	}
+}
+
 // publish shows workers what has been committed, then waits for the disk, then
-// tells subscribers, then lets the callers go.
-func (s *Switch) publish() {
+// tells subscribers, then lets the callers go. It returns what it tells them of the disk.
+func (s *Switch) publish() (lost error) {
 	if s.unpublished {
 		s.writer.Publish()
 	}
 	s.learner.exchange.Published()
-	s.memory.pending = 0 // it has been taken, or rolled back
-	lost := s.syncState()
+	s.memory.pending = s.long.memory // all but a parked transaction's has been taken, or rolled back
+	lost = s.syncState()
 	if s.unpublished || len(s.waiting) > 0 {
 		s.unpublished = false
 		s.summarize()
@@ -274,6 +322,7 @@ func (s *Switch) publish() {
 	}
 	clear(s.waiting)
 	s.waiting = s.waiting[:0]
+	return lost
 }
 
 // expire removes some of the rules that have timed out, and reports whether

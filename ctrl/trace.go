@@ -21,7 +21,13 @@ func (s *Switch) Trace(in *flow.Arrival) (steps []flow.Step, whole bool, err err
 		}
 		return decoded[slot]
 	}
-	if !s.read(func() { steps, whole, err = s.writer.Trace(in, rule) }) {
+	if !s.tryRead(func() bool {
+		if s.rules.HidesAltered() {
+			return false
+		}
+		steps, whole, err = s.writer.Trace(in, rule)
+		return true
+	}) {
 		err = ErrClosed
 	}
 	return steps, whole, err

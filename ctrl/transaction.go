@@ -3,6 +3,7 @@ package ctrl
 import (
 	"time"
 
+	"weir/ctrl/internal/learning"
 	"weir/ctrl/internal/store"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -14,6 +15,11 @@ import (
 func (s *Switch) stage(change flow.Change, now time.Duration) error {
 	giveway.Now()
 	s.memory.now = now
+	if s.long.parked && !s.mayPass(change) {
+		return errMustWait
+	} else if s.long.active && !s.long.parked {
+		s.claim(change)
+	}
 	if err := s.affordEntry(change); err != nil {
 		return err
 	}
@@ -75,10 +81,14 @@ func (s *Switch) finish(err error, changes int, why cause) error {
 		s.rollback()
 		return err
 	}
+	if s.isLarge(s.pacing.fork) {
+		err = s.commitLarge(why)
+	} else {
+		s.commit(why)
+	}
 	s.draft.totals.Transactions++
 	s.draft.totals.Changes += uint64(changes)
-	s.commit(why)
-	return nil
+	return err
 }
 
 func (s *Switch) rollback() {
@@ -93,56 +103,87 @@ func (s *Switch) rollback() {
 
 // commit hands the net effect of the open transaction to the dataplane.
 func (s *Switch) commit(why cause) {
+	if !s.long.parked {
+		s.long.active = false // nothing may publish a part of this draft
+	}
 	s.recent += s.rules.Touched()
+	s.commitEntries()
+	if s.screen != nil {
+		s.screen.Commit(s.netEffect)
+	}
+	s.rules.Commit(func(effect store.Effect) {
+		if s.draftRule(s.writer, effect) || s.learner.Writes(store.TableOf(effect.Handle())) {
+			s.tellLearner(effect)
+		}
+		s.noteEffect(effect, why)
+	})
+	s.learner.Settle()
+}
+
+// commitEntries commits all but the rules.
+func (s *Switch) commitEntries() {
 	s.unpublished = true
 	s.groups.commit(s.commitGroup)
 	s.meters.commit(s.commitMeter)
 	s.commitSettings()
-	if s.screen != nil {
-		s.screen.Commit(s.netEffect)
-	}
-	wanted := s.subscribers.load()
-	for effect := range s.rules.Effects() {
-		s.commitRule(effect)
-		if wanted.wants(effect) {
-			s.queueEvent(effect, why)
-		}
-	}
-	s.rules.Commit()
-	s.learner.Settle()
 }
 
-func (s *Switch) commitRule(effect store.Effect) {
+// drafter is a dataplane's Writer, or its Fork.
+type drafter interface {
+	AddRule(*flow.Rule) dataplane.Slot
+	UpdateRule(dataplane.Slot, *flow.Rule)
+	RemoveRule(dataplane.Slot, *flow.Rule)
+}
+
+// draftRule reports whether the learner follows the rule, for its actions or for a limit on its table.
+func (s *Switch) draftRule(to drafter, effect store.Effect) (followed bool) {
 	e, rule := effect.Entry, &s.view.Rule
-	if effect.Before != nil && effect.Kind != store.Added && effect.Kind != store.Transient {
-		s.rules.Decode(effect.Before, 0, &s.view)
+	if old := effect.Old(); old != nil {
+		s.rules.Decode(old, 0, &s.view)
 		s.portUses.Rule(rule, -1)
-		s.learner.Leave(rule, e.Slot)
+		followed = learning.Follows(rule.Apply)
 	}
-	s.rules.Decode(e, 0, &s.view)
-	if effect.Kind == store.Removed && effect.Before == nil {
-		s.portUses.Rule(rule, -1)
-		s.learner.Leave(rule, e.Slot)
-	}
-	if e.Reason() == flow.RemovedEviction && (effect.Kind == store.Removed || effect.Kind == store.Transient) {
-		s.pressure[rule.Table].evictions.Add(1)
+	if effect.Stays() {
+		s.rules.Decode(e, 0, &s.view)
+		s.portUses.Rule(rule, +1)
+		followed = followed || learning.Follows(rule.Apply)
 	}
 	switch slot := dataplane.Slot(e.Slot); {
 	case effect.Kind == store.Transient:
 	case effect.Kind == store.Added:
-		e.Slot = uint32(s.writer.AddRule(rule))
+		e.Slot = uint32(to.AddRule(rule))
 	case effect.Kind == store.Removed:
-		s.writer.RemoveRule(slot, rule)
+		to.RemoveRule(slot, rule)
 	case effect.Recounted: // new counters take over with the snapshot, so no packet is miscounted
-		s.rules.Recount(e, s.counts(e).Packets)
-		s.writer.RemoveRule(slot, rule)
-		e.Slot = uint32(s.writer.AddRule(rule))
+		to.RemoveRule(slot, rule)
+		e.Slot = uint32(to.AddRule(rule))
 	default:
-		s.writer.UpdateRule(slot, rule)
+		to.UpdateRule(slot, rule)
 	}
-	if effect.Kind != store.Removed && effect.Kind != store.Transient {
-		s.portUses.Rule(rule, +1)
-		s.learner.Enter(rule, e.Slot, effect.Handle())
+	return followed || s.learner.Limits(store.TableOf(effect.Handle()))
+}
+
+func (s *Switch) tellLearner(effect store.Effect) {
+	if old := effect.Old(); old != nil {
+		s.rules.Decode(old, 0, &s.view)
+		s.learner.Leave(&s.view.Rule, old.Slot)
+	}
+	if effect.Stays() {
+		s.rules.Decode(effect.Entry, 0, &s.view)
+		s.learner.Enter(&s.view.Rule, effect.Entry.Slot, effect.Handle())
+	}
+}
+
+// noteEffect does the rest for a rule that has been drafted.
+func (s *Switch) noteEffect(effect store.Effect, why cause) {
+	switch e := effect.Entry; {
+	case !effect.Stays() && e.Reason() == flow.RemovedEviction:
+		s.pressure[store.TableOf(effect.Handle())].evictions.Add(1)
+	case effect.Stays() && effect.Recounted && effect.Before != nil:
+		s.rules.Recount(e, s.counts(effect.Before).Packets)
+	}
+	if s.subscribers.load().wants(effect) {
+		s.queueEvent(effect, why)
 	}
 }
 

@@ -200,17 +200,34 @@ func (p *peer) keep(b *bundle, message []byte) error {
 	return nil
 }
 
+const smallBundle = 256 << 10 // bytes
+
+// applyBundle decodes a small bundle whole, so that it can pass a large one.
+func (p *peer) applyBundle(from ctrl.Sender, b *bundle) error {
+	if b.messages.size > smallBundle {
+		return from.ApplySeq(func(yield func(flow.Change, error) bool) {
+			for raw := range b.messages.all {
+				p.decoder.Reset()
+				if !yield(p.decoder.Change(raw)) {
+					return
+				}
+			}
+		})
+	}
+	var changes []flow.Change
+	for raw := range b.messages.all {
+		change, err := p.decoder.Change(raw)
+		if err != nil {
+			return err
+		}
+		changes = append(changes, change)
+	}
+	return from.Apply(changes...)
+}
+
 // commit applies a bundle's changes, and then runs its packet-outs. If a message fails, it first sends that one's error.
 func (p *peer) commit(xid, id uint32, b *bundle) error {
-	from := &origin{p, func(int) uint32 { return xid }}
-	err := p.agent.sw.From(from).ApplySeq(func(yield func(flow.Change, error) bool) {
-		for raw := range b.messages.all {
-			p.decoder.Reset()
-			if !yield(p.decoder.Change(raw)) {
-				return
-			}
-		}
-	})
+	err := p.applyBundle(p.agent.sw.From(&origin{p, func(int) uint32 { return xid }}), b)
 	if refused, ok := errors.AsType[*ctrl.ChangeError](err); ok { // a screen may refuse any, once all are read
 		index := 0
 		for raw := range b.messages.all {

@@ -34,6 +34,7 @@ type Books struct {
 	teachers map[target]teachers
 	inTable  [flow.Tables]int    // learn actions that write to it
 	limited  map[target]struct{} // those whose rules the workers know
+	limitsIn [flow.Tables]int
 	unsure   map[target]struct{} // whose limited teachers came or went since Settle
 	bySlot   map[uint32]closable
 	view     store.View
@@ -52,6 +53,20 @@ func (b *Books) Teaches(r *flow.Rule) bool { return b.teachers[target{r.Table, r
 
 // Writes reports whether any learn action writes to a table.
 func (b *Books) Writes(table uint8) bool { return b.inTable[table] > 0 }
+
+// Limits reports whether the workers count some of a table's rules against a limit.
+func (b *Books) Limits(table uint8) bool { return b.limitsIn[table] > 0 }
+
+// Follows reports whether a rule with these actions concerns the books whatever its table.
+func Follows(actions []flow.Action) bool {
+	for i := range actions {
+		a := &actions[i]
+		if a.Type == flow.Learn || a.Type == flow.FinTimeout || a.Type == flow.Clone && Follows(flow.ArgsOf[flow.CloneArgs](*a).Actions) {
+			return true
+		}
+	}
+	return false
+}
 
 // Closable returns the rule that asked for shorter timeouts, or 0 if it has gone.
 func (b *Books) Closable(f learn.Fin) store.Handle {
@@ -140,6 +155,9 @@ func (b *Books) Settle() {
 		})
 		if delete(b.limited, t); limited {
 			b.limited[t], count = struct{}{}, b.rules.CookieRules(t.table, t.cookie)
+			b.limitsIn[t.table]++
+		} else {
+			b.limitsIn[t.table]--
 		}
 		b.exchange.SetCount(t.table, t.cookie, count)
 	}

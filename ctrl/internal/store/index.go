@@ -60,6 +60,7 @@ func (s *Store) link(r ref, e *Entry) {
 	e.state |= installed
 	s.tables[sh.table].rules++
 	s.rules++
+	s.claims.countRule(sh.table, +1)
 	s.keyBytes += sh.keyBytes
 	s.linkCookie(r, e)
 	s.linkUses(r, e)
@@ -86,6 +87,7 @@ func (s *Store) unlink(r ref, e *Entry) {
 	e.state &^= installed
 	s.tables[sh.table].rules--
 	s.rules--
+	s.claims.countRule(sh.table, -1)
 	s.keyBytes -= sh.keyBytes
 	s.unlinkCookie(r, e)
 	s.unlinkUses(r, e)

@@ -61,6 +61,7 @@ func (s *Store) Add(r *flow.Rule, now time.Duration) bool {
 	}
 	s.link(h, e)
 	s.journal.touched = append(s.journal.touched, h)
+	s.claimEntry(h, e, false)
 	return true
 }
 
@@ -87,6 +88,7 @@ func (s *Store) edit(h Handle) *Entry {
 		s.journal.touched = append(s.journal.touched, h)
 		s.journal.images = append(s.journal.images, s.Hold(e))
 		e.state |= edited
+		s.claimEntry(h, e, false)
 	}
 	return e
 }
@@ -125,6 +127,7 @@ func (s *Store) Delete(h Handle, reason flow.RemovedReason) {
 		s.journal.touched = append(s.journal.touched, h)
 	}
 	e.reason = reason
+	s.claimEntry(h, e, true)
 	s.unlink(h, e)
 }
 
@@ -151,6 +154,17 @@ type Effect struct {
 
 // Handle names the rule, if it is still installed.
 func (e Effect) Handle() Handle { return e.ref }
+
+// Old returns the rule as it was before the transaction, or nil if it is new.
+func (e Effect) Old() *Entry {
+	if e.Before == nil && e.Kind == Removed {
+		return e.Entry
+	}
+	return e.Before
+}
+
+// Stays reports whether the rule is there after the transaction.
+func (e Effect) Stays() bool { return e.Kind != Removed && e.Kind != Transient }
 
 // Effects yields the net changes of the open transaction. A rule's removal
 // comes before the addition of another with its table, priority and match.
@@ -183,9 +197,11 @@ func (s *Store) Effects() iter.Seq[Effect] {
 	}
 }
 
-// Commit keeps the changes and ends the transaction.
-func (s *Store) Commit() {
+// Commit keeps the changes and ends the transaction. It gives each to last first.
+func (s *Store) Commit(last func(Effect)) {
 	for effect := range s.Effects() {
+		s.between()
+		last(effect)
 		e := effect.Entry
 		if effect.Before != nil {
 			s.Release(effect.Before)
@@ -212,6 +228,7 @@ func (s *Store) Commit() {
 // Rollback undoes the changes and ends the transaction.
 func (s *Store) Rollback() {
 	for effect := range s.Effects() {
+		s.between()
 		r, e := effect.ref, effect.Entry
 		if e.state&installed != 0 {
 			s.unlink(r, e)

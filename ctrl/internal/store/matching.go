@@ -6,8 +6,8 @@ import "weir/dataplane/flow"
 // packet, given as exact terms, so the search costs a probe for each shape.
 // A field that the packet does not list, such as conj_id, may have any value.
 func (s *Store) Matching(table uint8, packet flow.Match, slot uint32) (found *Entry) {
-	other := func(_ ref, e *Entry) bool {
-		if e.Slot == slot {
+	other := func(r ref, e *Entry) bool {
+		if e.Slot == slot && s.shown(r, e) != nil {
 			found = e
 		}
 		return found == nil

@@ -83,6 +83,9 @@ func (s *Store) agreeing(sh *shape, classes uint64, visit func(ref, *Entry) bool
 // table and priority, other than the one that r would replace.
 func (s *Store) Overlaps(r *flow.Rule) bool {
 	own, class := s.pack(r.Table, r.Match), uint64(1)<<classOf(r.Priority)
+	if s.claims.claiming() {
+		s.claims.claimKey(priorityKey(r.Table, r.Priority))
+	}
 	differs := func(_ ref, e *Entry) bool { return e.priority != r.Priority }
 	for _, sh := range s.tables[r.Table].shapes {
 		if sh == own || sh.rules == 0 || sh.classes&class == 0 || r.Priority < sh.lowest || r.Priority > sh.highest {
@@ -189,12 +192,14 @@ func (s *Store) Scan(f *flow.Filter, c *Cursor, limit int, visit func(*Entry)) (
 	first, end := tablesOf(f.Table)
 	steps := 0
 	for c.table = max(c.table, first); c.table < end; c.table++ {
-		if c.cell == 0 && s.selectsAtMost(f, c.table, limit) {
+		if c.cell == 0 && (!s.claims.hiding() || !s.Altered(uint8(c.table))) && s.selectsAtMost(f, c.table, limit) {
 			inTable := *f
 			inTable.Table = uint8(c.table)
 			s.Select(&inTable, func(h Handle) bool {
-				visit(s.entry(h))
-				limit--
+				if e := s.shown(h, s.entry(h)); e != nil {
+					visit(e)
+					limit--
+				}
 				return true
 			})
 			continue
@@ -205,7 +210,7 @@ func (s *Store) Scan(f *flow.Filter, c *Cursor, limit int, visit func(*Entry)) (
 				return true
 			}
 			c.cell = n
-			if e := cellAs[Entry](entries, n); e.state&installed != 0 && s.matches(f, e) && s.passes(f, e) {
+			if e := s.shown(ref(c.table)<<cellBits|ref(n), cellAs[Entry](entries, n)); e != nil && s.matches(f, e) && s.passes(f, e) {
 				visit(e)
 				limit--
 			}
@@ -238,10 +243,13 @@ func (s *Store) selectsAtMost(f *flow.Filter, table, limit int) bool {
 }
 
 func (s *Store) matches(f *flow.Filter, e *Entry) bool {
-	if len(f.Match) == 0 {
+	if len(f.Match) == 0 && !f.Strict {
 		return true
 	}
 	sh := s.shapes.byID[e.shape]
 	s.match = sh.unpack(s.match, s.keyOf(e, sh))
+	if f.Strict {
+		return f.Priority == e.priority && slices.Equal(f.Match, s.match)
+	}
 	return f.Match.Covers(s.match)
 }

@@ -9,8 +9,8 @@
 // their cookie and by the groups and meters that they use.
 //
 // Changes take effect at once and are journalled. Effects yields their net
-// result, and Commit or Rollback ends the transaction. One goroutine owns a
-// Store.
+// result, and Commit or Rollback ends the transaction. Short transactions can
+// pass a long one; see claims.go. One goroutine owns a Store.
 package store
 
 import (
@@ -40,6 +40,7 @@ const (
 	edited                      // the journal has its earlier image
 	replaced                    // an add overwrote it
 	recounted                   // its counters start again
+	claimed                     // by a transaction that can be parked
 )
 
 // Entry is a stored rule. A pointer to one is valid until the transaction that
@@ -98,6 +99,7 @@ type Store struct {
 	blobs    interner
 	timers   wheel
 	journal  journal
+	claims   claims
 
 	users map[use]list
 	nodes slab
@@ -135,10 +137,13 @@ func (s *Store) Close() {
 }
 
 // Len returns the number of rules.
-func (s *Store) Len() int { return s.rules }
+func (s *Store) Len() int { return s.rules - s.claims.hidden(flow.AllTables) }
+
+// Held returns the number of rules with those of a parked transaction.
+func (s *Store) Held() int { return s.rules }
 
 // TableLen returns the number of rules in one table.
-func (s *Store) TableLen(table uint8) int { return s.tables[table].rules }
+func (s *Store) TableLen(table uint8) int { return s.tables[table].rules - s.claims.hidden(table) }
 
 // SharedBytes returns the size of the distinct instruction lists and long keys.
 func (s *Store) SharedBytes() int { return s.blobs.bytes }

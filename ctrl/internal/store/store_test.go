@@ -41,7 +41,7 @@ func filled(t *testing.T, n int) *Store {
 	for i := range n {
 		s.Add(host(i), 0)
 	}
-	s.Commit()
+	s.Commit(func(Effect) {})
 	return s
 }
 
@@ -51,7 +51,7 @@ func TestEmptyingGivesMemoryBack(t *testing.T) {
 	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(n) {
 		r := host(i)
 		s.Delete(s.Find(r.Table, r.Priority, r.Match), flow.RemovedDelete)
-		s.Commit()
+		s.Commit(func(Effect) {})
 	}
 	for _, cells := range append(s.blobs.classes[:], s.tables[0].entries, s.timers.cells) {
 		if cells.mappedPages() > 1 || cells.after(0) != 0 {

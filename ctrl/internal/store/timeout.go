@@ -11,6 +11,8 @@ const (
 	Tick = 100 * time.Millisecond
 
 	wheelTicks = 4096 // a later deadline goes round again
+	// contestedTicks is how long a timer is put off while a parked transaction has a claim on its rule.
+	contestedTicks = 3
 
 	// Workers keep no time of last use, so an idle timeout watches the rule's
 	// counter: this many times in its span, but not more often than minLook.
@@ -118,11 +120,15 @@ func (w *wheel) schedule(e *Entry, now time.Duration) {
 	if idle := seconds(e.idle); idle != 0 {
 		due = min(due, max(t.active, w.awake)+idle, now+max(minLook, idle/looksPerTimeout))
 	}
-	tick := min(max(int64((due+Tick-1)/Tick), w.tick+1), w.tick+wheelTicks-1)
+	w.put(e.timer, min(max(int64((due+Tick-1)/Tick), w.tick+1), w.tick+wheelTicks-1))
+}
+
+func (w *wheel) put(n uint32, tick int64) {
+	t := w.timer(n)
 	t.spoke = uint32(tick % wheelTicks)
-	t.prev, t.next, w.spokes[t.spoke] = 0, w.spokes[t.spoke], e.timer
+	t.prev, t.next, w.spokes[t.spoke] = 0, w.spokes[t.spoke], n
 	if t.next != 0 {
-		w.timer(t.next).prev = e.timer
+		w.timer(t.next).prev = n
 	}
 }
 
@@ -146,6 +152,11 @@ func (s *Store) Expire(now time.Duration, limit int, packets func(*Entry) uint64
 			}
 			t := w.timer(*spoke)
 			e := s.entry(t.rule)
+			if s.Contested(TableOf(t.rule), e) {
+				w.unlink(t)
+				w.put(e.timer, w.tick+contestedTicks)
+				continue
+			}
 			if e.idle != 0 {
 				if n := packets(e); n != t.packets {
 					t.packets, t.active = n, now

@@ -149,6 +149,7 @@ func (s *Store) linkUses(r ref, e *Entry) {
 			s.node(l.first).prev = n
 		}
 		own.uses, s.users[u] = n, list{n, l.n + 1}
+		s.claims.countUser(u, +1)
 	}
 }
 
@@ -157,6 +158,7 @@ func (s *Store) unlinkUses(r ref, e *Entry) {
 		l, own := s.users[u], s.links(r)
 		gone := *s.node(own.uses)
 		s.nodes.free(own.uses)
+		s.claims.countUser(u, -1)
 		if own.uses, l.n = gone.sibling, l.n-1; gone.prev != 0 {
 			s.node(gone.prev).next = gone.next
 		} else {
@@ -172,10 +174,10 @@ func (s *Store) unlinkUses(r ref, e *Entry) {
 }
 
 // GroupUsers returns how many rules send to a group.
-func (s *Store) GroupUsers(id uint32) int { return int(s.users[use{id: uint64(id), kind: useGroup}].n) }
+func (s *Store) GroupUsers(id uint32) int { return s.usersShown(use{id: uint64(id), kind: useGroup}) }
 
 // MeterUsers returns how many rules use a meter.
-func (s *Store) MeterUsers(id uint32) int { return int(s.users[use{id: uint64(id), kind: useMeter}].n) }
+func (s *Store) MeterUsers(id uint32) int { return s.usersShown(use{id: uint64(id), kind: useMeter}) }
 
 // DeleteGroupUsers deletes the rules that send to a group.
 func (s *Store) DeleteGroupUsers(id uint32) {
@@ -190,6 +192,7 @@ func (s *Store) DeleteMeterUsers(id uint32) {
 func (s *Store) deleteUsers(u use, reason flow.RemovedReason) {
 	for s.users[u].n > 0 {
 		s.Delete(s.node(s.users[u].first).rule, reason)
+		s.between()
 	}
 }
 
@@ -199,7 +202,7 @@ func (s *Store) DeleteOrphans() {
 	for j := &s.journal; len(j.orphans) > 0; {
 		u := j.orphans[len(j.orphans)-1]
 		if j.orphans = j.orphans[:len(j.orphans)-1]; s.users[u].n == 0 {
-			s.Select(&flow.Filter{Table: uint8(u.table), Cookie: u.id, CookieMask: ^uint64(0)}, func(h Handle) bool {
+			s.Alter(&flow.Filter{Table: uint8(u.table), Cookie: u.id, CookieMask: ^uint64(0)}, func(h Handle) bool {
 				s.Delete(h, flow.RemovedDelete)
 				return true
 			})

@@ -60,7 +60,7 @@ func TestListsAgreeWithAScan(t *testing.T) {
 		if end := r.IntN(6); end == 0 {
 			s.Rollback()
 		} else if end < 3 {
-			s.Commit()
+			s.Commit(func(Effect) {})
 		}
 
 		id := 1 + r.Uint32N(3)
