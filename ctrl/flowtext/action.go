@@ -125,8 +125,8 @@ func (p *parser) action(from int) {
 	default:
 		p.namedAction()
 	}
-	if len(p.actions)-from > flow.MaxActions {
-		p.refuse(p.word.text, flow.Errorf(flow.TooManyActions, "over the limit of %d actions", flow.MaxActions), "")
+	if len(p.actions)-from > flow.ActionLimit {
+		p.refuse(p.word.text, flow.Errorf(flow.TooManyActions, "over the limit of %d actions", flow.ActionLimit), "")
 	}
 }
 

@@ -161,7 +161,7 @@ func TestRefusals(t *testing.T) {
 		{"actions=note:012", "note:012", "pairs"},
 		{"actions=clone(goto_table:1)", "goto_table:1", "an instruction"},
 		{"actions=" + strings.Repeat("clone(", 17) + strings.Repeat(")", 17), "clone()", "limit of 16"},
-		{"actions=" + strings.Repeat("1,", flow.MaxActions) + "2", "2", "limit of 1024"},
+		{"actions=" + strings.Repeat("1,", flow.ActionLimit) + "2", "2", "limit of 8192"},
 		{strings.Repeat(" ", flowtext.MaxLine) + "actions=1", "", "limit of 1048576"},
 	} {
 		_, err := flowtext.ParseRule(c.text, ports)

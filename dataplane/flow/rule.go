@@ -10,7 +10,8 @@ const (
 	Tables          = 254    // tables are numbered 0 to Tables-1
 	AllTables       = 0xff   // in a Filter or a SetTable
 	DefaultPriority = 0x8000 // in flow text that gives none
-	MaxActions      = 1024   // in one rule or one bucket
+	ActionLimit     = 8192   // in one rule or one bucket, which is more than an OpenFlow message holds
+	MaxActions      = 1024   // that an edit can name by position; ActionLimit says how many a rule can have
 )
 
 // JumpKind says where a packet goes after a rule.

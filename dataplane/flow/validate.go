@@ -26,8 +26,8 @@ func (r *Rule) Validate() error {
 // where there is none.
 func (in *Instructions) ValidateFor(m Match) error {
 	switch n := len(in.Apply) + len(in.Write); {
-	case n > MaxActions:
-		return Errorf(TooManyActions, "%d actions are over the limit of %d", n, MaxActions)
+	case n > ActionLimit:
+		return Errorf(TooManyActions, "%d actions are over the limit of %d", n, ActionLimit)
 	case in.Meter > MaxMeterID:
 		return Errorf(InvalidMeter, "a rule cannot use meter %#x", in.Meter)
 	case in.Next.Kind > Loop:
@@ -56,8 +56,8 @@ type setting struct {
 var inRule, inSet, inPacketOut = setting{}, setting{set: true}, setting{packetOut: true}
 
 func validateActions(actions []Action, in setting) error {
-	if len(actions) > MaxActions {
-		return Errorf(TooManyActions, "%d actions are over the limit of %d", len(actions), MaxActions)
+	if len(actions) > ActionLimit {
+		return Errorf(TooManyActions, "%d actions are over the limit of %d", len(actions), ActionLimit)
 	}
 	for i := range actions {
 		if err := actions[i].validate(in); err != nil {

@@ -57,7 +57,7 @@ func TestValidationCodes(t *testing.T) {
 		flow.BadRuleFlags:       {&flow.Rule{Flags: 32}},
 		flow.BadNextTable:       {with(flow.Instructions{Next: flow.Jump{Kind: flow.Goto, Table: 254}})},
 		flow.UnknownInstruction: {with(flow.Instructions{Next: flow.Jump{Kind: 3}})},
-		flow.TooManyActions:     {onIP(make([]action, flow.MaxActions+1)...)},
+		flow.TooManyActions:     {onIP(make([]action, flow.ActionLimit+1)...)},
 		flow.BadActionType:      {onIP(action{Type: 1})},
 		flow.BadOutPort: {
 			onIP(flow.OutputTo(0)), onIP(flow.OutputTo(flow.MaxPort + 1)), onIP(flow.OutputTo(flow.PortAny)), onIP(flow.OutputTo(flow.PortTable)),

@@ -192,7 +192,7 @@ func (ed *Editor) repack(p *place) {
 // action goes too, and one that is over the limit is cut short, but still over it.
 func (ed *Editor) gather(old []flow.Action, places []place) []flow.Action {
 	from := len(ed.actions)
-	for i := 0; i < len(old) && len(ed.actions)-from <= flow.MaxActions; i++ {
+	for i := 0; i < len(old) && len(ed.actions)-from <= flow.ActionLimit; i++ {
 		if p := &places[i]; p.claimed == whole {
 			ed.actions = append(ed.actions, p.replacement...)
 		} else {

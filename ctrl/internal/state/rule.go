@@ -97,7 +97,7 @@ func appendActions(b []byte, actions []flow.Action) []byte {
 }
 
 func (d *decoder) actions(list []flow.Action, n uint64) []flow.Action {
-	for range d.count(n, flow.MaxActions) {
+	for range d.count(n, flow.ActionLimit) {
 		var m [7]uint64
 		d.members(m[:])
 		list = append(list, flow.Action{
