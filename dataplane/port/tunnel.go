@@ -20,6 +20,9 @@ type Tunnel struct {
 	Key    uint32
 	// LocalFromFlow and KeyFromFlow take each packet's tun_src and tun_id instead.
 	LocalFromFlow, KeyFromFlow bool
+	// With HasOutKey, packets leave with OutKey or their tun_id, and Key is only for those that arrive.
+	OutKey                    uint32
+	HasOutKey, OutKeyFromFlow bool
 
 	DstPort uint16 // 0: 4789 for VXLAN, and 6081 for Geneve
 	TOS     uint8
@@ -44,7 +47,7 @@ var tunnelSchemes = map[Kind]string{VXLAN: "vxlan", Geneve: "geneve", GRE: "gre"
 
 // The options in the order of their text, and Open vSwitch's names for some.
 var (
-	tunnelOptions = []string{"remote", "key", "local", "via", "gateway", "dst_mac", "dst_port", "tos", "ttl", "df", "csum", "name", "optional"}
+	tunnelOptions = []string{"remote", "key", "out_key", "local", "via", "gateway", "dst_mac", "dst_port", "tos", "ttl", "df", "csum", "name", "optional"}
 	tunnelAliases = map[string]string{"remote_ip": "remote", "local_ip": "local", "df_default": "df"}
 )
 
@@ -77,6 +80,14 @@ func (s Spec) TunnelChecksum() bool {
 	return t.Checksum || !t.NoChecksum && s.Kind != GRE && (t.Via == "" || t.Local.Is6())
 }
 
+// SentKey returns the key with which packets leave, or reports that it is their tun_id.
+func (t *Tunnel) SentKey() (key uint32, fromFlow bool) {
+	if t.HasOutKey {
+		return t.OutKey, t.OutKeyFromFlow
+	}
+	return t.Key, t.KeyFromFlow
+}
+
 // TunnelOverhead returns how much shorter than the underlay's the MTU inside is, without Geneve options.
 func (s Spec) TunnelOverhead() int {
 	const ethernet, ipv4, ipv6, udpAndHeader, greWord = 14, 20, 40, 16, 4
@@ -87,7 +98,8 @@ func (s Spec) TunnelOverhead() int {
 	if s.Kind != GRE {
 		return n + udpAndHeader
 	}
-	for _, present := range []bool{true, t.Checksum, t.Key != 0 || t.KeyFromFlow} {
+	key, keyFromFlow := t.SentKey()
+	for _, present := range []bool{true, t.Checksum, key != 0 || keyFromFlow} {
 		if present {
 			n += greWord
 		}
@@ -166,6 +178,10 @@ func (s *Spec) setTunnelOption(key, value string) (err error) {
 		if t.KeyFromFlow = is(fromFlow); !t.KeyFromFlow {
 			t.Key = uint32(number(0, s.mostKey(), ", or flow"))
 		}
+	case "out_key":
+		if t.HasOutKey, t.OutKeyFromFlow = true, is(fromFlow); !t.OutKeyFromFlow {
+			t.OutKey = uint32(number(0, s.mostKey(), ", or flow"))
+		}
 	case "via":
 		if t.Via = value; strings.Trim(value, "0123456789") == "" {
 			t.Via = fmt.Sprint(number(1, flow.MaxPort, ", or the name of a port's interface"))
@@ -229,7 +245,7 @@ func (s Spec) CheckTunnel() error {
 	}
 	network := netip.PrefixFrom(t.Local, t.PrefixLen)
 	switch {
-	case uint64(t.Key) > s.mostKey():
+	case uint64(max(t.Key, t.OutKey)) > s.mostKey():
 		return fmt.Errorf("key must be a number from 0 to %d, or flow", s.mostKey())
 	case s.Kind == GRE && t.DstPort != 0:
 		return errors.New("GRE has no dst_port")
@@ -279,6 +295,8 @@ func (s Spec) tunnelText() string {
 	}
 	add(t.KeyFromFlow, ",key=", fromFlow)
 	add(!t.KeyFromFlow && t.Key != 0, ",key=", t.Key)
+	add(t.HasOutKey && t.OutKeyFromFlow, ",out_key=", fromFlow)
+	add(t.HasOutKey && !t.OutKeyFromFlow, ",out_key=", t.OutKey)
 	add(t.LocalFromFlow, ",local=", fromFlow)
 	add(!t.LocalFromFlow && t.Local.IsValid(), ",local=", t.Local)
 	add(t.PrefixLen != 0, "/", t.PrefixLen)

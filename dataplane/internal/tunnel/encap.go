@@ -77,7 +77,7 @@ func (p *Port) alike(b *packet.Batch, set uint64) uint64 {
 			set &= lanes.Equal(&b.Keys[column], b.Keys[column][first])
 		}
 	}
-	if p.KeyFromFlow {
+	if p.OutKeyFromFlow {
 		narrow(packet.ColTunnelID+1, 1)
 	}
 	if !b.Uses(packet.Tunnel) {
@@ -131,8 +131,8 @@ func (t *Table) buildHeaders(w *Work, p *Port, ip *IP, b *packet.Batch, lane int
 	if ip.putUnsealed(h, w.v4); w.v4 && !p.Fragment {
 		be.PutUint16(h[EthernetLen+6:], dontFragment)
 	}
-	key, flags := p.Key, b.Keys[packet.ColTunFlags][lane]
-	if p.KeyFromFlow {
+	key, flags := p.OutKey, b.Keys[packet.ColTunFlags][lane]
+	if p.OutKeyFromFlow {
 		key = b.Keys[packet.ColTunnelID+1][lane]
 	}
 	if p.Kind != port.GRE {
@@ -165,7 +165,7 @@ func (p *Port) appendGRE(h []byte, key uint32) []byte {
 		h[start] |= greHasChecksum >> 8
 		h = be.AppendUint32(h, 0)
 	}
-	if p.KeyFromFlow || p.Key != 0 {
+	if p.OutKeyFromFlow || p.OutKey != 0 {
 		h[start] |= greHasKey >> 8
 		h = be.AppendUint32(h, key)
 	}

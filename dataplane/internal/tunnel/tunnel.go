@@ -110,6 +110,7 @@ func NewPort(spec port.Spec, underlay uint32) *Port {
 	t := spec.Tunnel
 	p := &Port{Tunnel: t, Number: spec.Number, Kind: spec.Kind, Underlay: underlay, Peer: addrOf(t.Remote), Own: addrOf(t.Local), gateway: addrOf(t.Gateway)}
 	p.DstPort, p.Checksum, p.TTL = spec.TunnelUDPPort(), spec.TunnelChecksum(), cmp.Or(t.TTL, defaultTTL)
+	p.OutKey, p.OutKeyFromFlow = t.SentKey()
 	if t.PrefixLen != 0 || t.Gateway.IsValid() { // without either, every address is a neighbour
 		hostBits := uint(t.Local.BitLen() - cmp.Or(t.PrefixLen, t.Local.BitLen()))
 		p.netmask = Addr{^uint64(0) << (max(hostBits, 64) - 64), ^uint64(0) << hostBits}

@@ -1,6 +1,7 @@
 package vswitchd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -19,7 +20,7 @@ var interfaceTypes = map[string][]string{
 }
 
 var (
-	tunnelOptions = []string{"remote_ip", "local_ip", "key", "dst_port", "tos", "ttl", "df_default", "csum"}
+	tunnelOptions = []string{"remote_ip", "local_ip", "key", "out_key", "dst_port", "tos", "ttl", "df_default", "csum"}
 	ipsecOptions  = []string{"psk", "remote_cert", "remote_name"}
 )
 
@@ -76,15 +77,14 @@ func tunnelSpec(kind string, options map[string]string) (port.Spec, error) {
 			return port.Spec{}, fmt.Errorf("weir lacks IPsec, which options:%s asks for", key)
 		}
 	}
-	if in, out := options["in_key"], options["out_key"]; in != out {
-		return port.Spec{}, errors.New("weir lacks tunnels whose in_key and out_key differ")
-	} else if in != "" {
-		options["key"] = in
+	in, out := cmp.Or(options["in_key"], options["key"], "0"), cmp.Or(options["out_key"], options["key"], "0")
+	if options["key"], options["out_key"] = in, out; in == out {
+		delete(options, "out_key")
 	}
 	if kind := options["packet_type"]; kind != "" && kind != "legacy_l2" || strings.Contains(options["exts"], "gpe") {
 		return port.Spec{}, errors.New("weir lacks tunnels that carry anything but Ethernet")
 	}
-	for _, key := range []string{"in_key", "out_key", "packet_type", "exts"} { // VXLAN's group policy is always on
+	for _, key := range []string{"in_key", "packet_type", "exts"} { // VXLAN's group policy is always on
 		delete(options, key)
 	}
 	if options["remote_ip"] == "" {

@@ -180,8 +180,9 @@ func (e *explorer) tunnel(o *symbolic.Output, out *port, to *spot) (arrives, sur
 	case near.Kind != far.Kind || near.TunnelUDPPort() != far.TunnelUDPPort():
 		return false, false
 	}
-	key, keyed := uint64(near.Tunnel.Key), true
-	if near.Tunnel.KeyFromFlow {
+	sent, fromFlow := near.Tunnel.SentKey()
+	key, keyed := uint64(sent), true
+	if fromFlow {
 		key, keyed = e.ValueOf(o.Key)
 		keyed = keyed && key < 1<<24
 	}
