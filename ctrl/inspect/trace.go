@@ -50,6 +50,12 @@ type Output struct {
 	Packet string `json:"packet"`
 	Length int    `json:"length"`
 	Frame  string `json:"frame,omitempty"` // in hexadecimal
+	Mark   uint32 `json:"pkt_mark,omitempty"`
+
+	// For a patch port, weir trace adds its peer, the peer's bridge, and what happens there.
+	Peer   string `json:"peer,omitempty"`
+	Bridge string `json:"bridge,omitempty"`
+	Then   *Trace `json:"then,omitempty"`
 }
 
 var stepKinds = map[flow.StepKind]string{
@@ -107,6 +113,7 @@ func changedState(arrived, now *flow.Packet) flow.Match {
 
 func (t *Trace) addOutput(s *flow.Step) {
 	out := Output{Port: flowtext.FormatPort(s.Port), Packet: packetText(s.After, false), Length: len(s.Frame)}
+	out.Mark = uint32(s.After.Fields.Get(flow.PktMark).Value.Lo)
 	if len(t.Outputs) < maxTracedFrames {
 		out.Frame = hex.EncodeToString(s.Frame)
 	}

@@ -214,8 +214,11 @@ func (l *level) send(p *Port, set, copies uint64) {
 		return
 	}
 	if p.Patch != nil {
-		l.cross(p, set, copies)
-		return
+		if l.engine.tracer == nil {
+			l.cross(p, set, copies)
+			return
+		}
+		l.engine.tracer.mark = l.Describe(0).Fields.Get(flow.PktMark) // a trace ends here, with what the peer would get
 	}
 	if p.Tunnel != nil {
 		l.sendTunnel(p, set, copies)

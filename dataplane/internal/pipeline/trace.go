@@ -35,6 +35,7 @@ type tracer struct {
 	drops    tally.Drops    // as of the last step
 	counters []tally.Port   // of all ports together
 	leaving  packet.Batch
+	mark     flow.Term    // of the frame that is leaving by a patch port
 	assumed  []flow.Match // answers for the ct actions to come
 
 	steps   []flow.Step
@@ -59,7 +60,7 @@ func Trace(config Config, live *Snapshot, in *flow.Arrival, names Names) (steps 
 	s.Settings.ControllerMeter = nil
 	var ports []Port
 	for _, p := range live.Ports.List {
-		ports = append(ports, Port{Port: p.Port, Loopback: p.Loopback, Senders: []Sender{tracedPort{t, p.Number}}, Counters: t.counters})
+		ports = append(ports, Port{Port: p.Port, Loopback: p.Loopback, Patch: p.Patch, Senders: []Sender{tracedPort{t, p.Number}}, Counters: t.counters})
 	}
 	s.Ports = NewPorts(ports)
 	t.traceTunnels(s.Ports, live.Ports)
@@ -202,7 +203,11 @@ func (t *tracer) bucket(l *level, g *Group, bucket uint32, set, spare uint64) {
 func (t *tracer) sent(port uint32, f frame.Frame) {
 	t.leaving.Frames[0] = f
 	t.leaving.Reset(packet.AllColumns)
-	t.add(flow.Step{Kind: flow.StepSent, Port: port, After: t.leaving.Describe(0), Frame: slices.Clone(t.engine.Pool.Bytes(f))})
+	after := t.leaving.Describe(0)
+	if !t.mark.Value.IsZero() {
+		after.Fields, t.mark = append(after.Fields, t.mark), flow.Term{}
+	}
+	t.add(flow.Step{Kind: flow.StepSent, Port: port, After: after, Frame: slices.Clone(t.engine.Pool.Bytes(f))})
 }
 
 // PacketIn implements Controllers.

@@ -27,7 +27,7 @@ func (s *Session) Trace(assume []flow.Match) error {
 		return err
 	}
 	in.Assume = assume
-	return s.printTrace(s.client.Trace(in))
+	return s.printTrace(s.traceAcross(in))
 }
 
 // TraceOffline is Trace for a file of rules.

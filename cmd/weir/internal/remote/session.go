@@ -37,14 +37,15 @@ func WarnTo(w io.Writer) func(*flowtext.Error) {
 
 // Session is one command's connection, input and output.
 type Session struct {
-	client *client.Client
-	dial   func() (*client.Client, error)
-	target target.Target
-	args   []string // those after the target
-	json   bool
-	warn   func(*flowtext.Error)
-	in     io.Reader
-	out    *bufio.Writer
+	client  *client.Client
+	dial    func() (*client.Client, error)
+	target  target.Target
+	args    []string // those after the target
+	json    bool
+	timeout time.Duration
+	warn    func(*flowtext.Error)
+	in      io.Reader
+	out     *bufio.Writer
 
 	ctx     context.Context
 	windsUp atomic.Bool // the command ends by itself when it is interrupted
@@ -53,7 +54,7 @@ type Session struct {
 // Run connects to the target that args start with, or else to the default
 // one, and runs a command on the rest.
 func Run(ctx context.Context, options Options, args []string, in io.Reader, out io.Writer, command func(*Session) error) (err error) {
-	s := &Session{ctx: ctx, target: target.Default(), args: args, json: options.JSON, warn: options.Warn, in: in, out: bufio.NewWriter(plain.Writer(out))}
+	s := &Session{ctx: ctx, target: target.Default(), args: args, json: options.JSON, timeout: options.Timeout, warn: options.Warn, in: in, out: bufio.NewWriter(plain.Writer(out))}
 	if len(args) > 0 && IsTarget(args[0]) {
 		if s.target, err = target.Parse(args[0]); err != nil {
 			return err

@@ -32,6 +32,16 @@ func Format(t *inspect.Trace) string {
 	for _, reason := range t.Drops {
 		fmt.Fprintf(&out, "  dropped: %s\n", reason)
 	}
+	for _, o := range t.Outputs {
+		if o.Then == nil {
+			continue
+		}
+		fmt.Fprintf(&out, "\nport %s leads to %s", o.Port, o.Peer)
+		if o.Bridge != "" {
+			fmt.Fprintf(&out, " of bridge(%q)", o.Bridge)
+		}
+		out.WriteString("\n" + Format(o.Then))
+	}
 	return out.String()
 }
 

@@ -11,7 +11,6 @@ import (
 	"weir/cmd/weir/internal/remote"
 	"weir/cmd/weir/internal/trace"
 	"weir/cmd/weir/internal/version"
-	"weir/dataplane/flow"
 )
 
 // command is one of ovs-appctl. It runs between rounds.
@@ -123,39 +122,7 @@ func (r *request) trace() error {
 	if err != nil {
 		return err
 	}
-	left := maxTracedBridges
-	return r.traceOn(b, strings.Join(words[1:], " "), assume, &left)
-}
-
-// maxTracedBridges ends a trace that patch ports lead round in circles.
-const maxTracedBridges = 32
-
-// traceOn goes on with each frame that leaves by a patch port.
-func (r *request) traceOn(b *bridge, packet string, assume []flow.Match, left *int) error {
-	if *left--; *left < 0 {
-		fmt.Fprintf(r.out, "The trace ends before %s, after %d bridges.\n", b.name, maxTracedBridges)
-		return nil
-	}
 	fmt.Fprintf(r.out, "bridge(%q)\n", b.name)
-	args := []string{b.socket(".mgmt").String(), packet}
-	if err := remote.Run(r.ctx, remote.Options{}, args, nil, r.out, func(s *remote.Session) error { return s.Trace(assume) }); err != nil {
-		return err
-	}
-	in, err := trace.ParsePacket(packet, b.sw.Ports())
-	if err != nil {
-		return err
-	}
-	in.Assume = assume
-	steps, _, err := b.sw.Trace(in)
-	for _, step := range steps {
-		out := b.byNumber(step.Port)
-		if step.Kind != flow.StepSent || out == nil || err != nil {
-			continue
-		}
-		if next, peer := r.peerOf(out); peer != nil {
-			fmt.Fprintln(r.out)
-			err = r.traceOn(next, fmt.Sprintf("in_port=%d %x", peer.number, step.Frame), nil, left)
-		}
-	}
-	return err
+	args := []string{b.socket(".mgmt").String(), strings.Join(words[1:], " ")}
+	return remote.Run(r.ctx, remote.Options{}, args, nil, r.out, func(s *remote.Session) error { return s.Trace(assume) })
 }
