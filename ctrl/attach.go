@@ -16,6 +16,13 @@ func (s *Switch) OpenPorts(specs []port.Spec) []error {
 	return errs
 }
 
+// ClosePorts undoes OpenPorts, with one publish. It is for weir's own use.
+func (s *Switch) ClosePorts(numbers []uint32) error {
+	s.portLock.Lock()
+	defer s.portLock.Unlock()
+	return s.portManager.RemoveAll(numbers)
+}
+
 // SetTableSize changes the most rules that a table may have; 0 gives
 // DefaultTableSize. Rules that are over the new limit stay.
 func (s *Switch) SetTableSize(table uint8, size int) error {

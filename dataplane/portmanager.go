@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -80,12 +80,14 @@ func (m *PortManager) AddAll(specs []port.Spec) (numbers []uint32, errs []error)
 	defer m.lock.Unlock()
 	numbers, errs = make([]uint32, len(specs)), make([]error, len(specs))
 	all, opened := slices.Clone(m.d.current.Load().ports), make([]*openPort, len(specs))
+	others := newAdmission(all)
 	for i, spec := range specs {
-		if spec, errs[i] = admit(spec, all); errs[i] == nil {
+		if spec, errs[i] = others.admit(spec); errs[i] == nil {
 			opened[i], errs[i] = m.d.openPort(spec, all)
 		}
 		if errs[i] == nil {
 			all = append(all, opened[i])
+			others.add(opened[i])
 		}
 	}
 	if !slices.Contains(errs, nil) {
@@ -112,67 +114,48 @@ func (m *PortManager) AddAll(specs []port.Spec) (numbers []uint32, errs []error)
 	return numbers, errs
 }
 
-// admit numbers a spec, or says why it cannot join the others.
-func admit(spec port.Spec, others []*openPort) (port.Spec, error) {
-	identity, taken := spec.Identity(), map[uint32]bool{}
-	for _, p := range others {
-		switch taken[p.spec.Number] = true; {
-		case p.spec.Number == spec.Number:
-			return spec, fmt.Errorf("port %d is taken by %s", spec.Number, p.info().Name)
-		case spec.Kind.IsTunnel() && p.spec.Identity() == identity:
-			return spec, fmt.Errorf("%s is port %d already", identity, p.spec.Number)
-		case spec.HasPeer() && p.spec.HasPeer() && (p.spec.Identity() == identity || p.spec.Name != "" && p.info().Name == spec.Name):
-			return spec, fmt.Errorf("%s is port %d already", cmp.Or(spec.Name, spec.Path), p.spec.Number)
-		}
-	}
-	// Opening or reading a pipe or a terminal could wait for ever, and hold up every other change.
-	for _, path := range []string{spec.In, spec.Out} {
-		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && path != os.DevNull {
-			return spec, fmt.Errorf("%s is not a regular file, which a port added at run time needs", path)
-		}
-	}
-	count := len(others) + 1
-	if taken[flow.PortLocal] {
-		count--
-	}
-	if err := checkPortCount(count); err != nil {
-		return spec, err
-	}
-	specs, err := port.AssignNumbers([]port.Spec{spec}, func(number uint32) bool { return taken[number] })
-	if err != nil {
-		return spec, err
-	}
-	return specs[0], nil
-}
-
 // Remove closes a port. Rules that name it stay, and its drops stay in the totals.
-func (m *PortManager) Remove(number uint32) error {
-	if number == flow.PortLocal {
-		return errors.New("LOCAL is part of the switch, and cannot be removed")
-	}
+func (m *PortManager) Remove(number uint32) error { return m.RemoveAll([]uint32{number}) }
+
+// RemoveAll is Remove for each number, with one publish. It is for weir's own use.
+func (m *PortManager) RemoveAll(numbers []uint32) (refused error) {
 	m.lock.Lock()
 	defer m.lock.Unlock()
-	p, err := m.find(number)
-	if err = cmp.Or(err, checkCarriesNoTunnel(number, m.d.current.Load().ports)); err != nil {
-		return err
+	leaving := map[uint32]*openPort{}
+	for _, number := range numbers {
+		p, err := m.find(number)
+		if number == flow.PortLocal {
+			err = errors.New("LOCAL is part of the switch, and cannot be removed")
+		}
+		if err = cmp.Or(err, checkCarriesNoTunnel(number, m.d.current.Load().ports)); err == nil {
+			leaving[number] = p
+		}
+		refused = errors.Join(refused, err)
+	}
+	if len(leaving) == 0 {
+		return refused
 	}
 	m.d.portsEdited.Store(true)
 	if err := m.publish(func(w *Writer) {
-		w.ports, w.portsChanged = slices.DeleteFunc(w.ports, func(other *openPort) bool { return other == p }), true
+		w.ports, w.portsChanged = slices.DeleteFunc(w.ports, func(p *openPort) bool { return leaving[p.spec.Number] != nil }), true
 	}); err != nil {
 		return err
 	}
-	m.d.stations.Forget(number)
-	if err := m.close(p); err != nil {
-		return fmt.Errorf("port %d is removed, but: %w", number, err)
+	m.d.stations.ForgetWhere(func(number uint32) bool { return leaving[number] != nil })
+	for _, p := range leaving {
+		delete(m.retries, p.account)
 	}
-	return nil
+	return errors.Join(refused, sideBySide(slices.Collect(maps.Values(leaving)), func(p *openPort) error {
+		if err := m.close(p); err != nil {
+			return fmt.Errorf("port %d is removed, but: %w", p.spec.Number, err)
+		}
+		return nil
+	}))
 }
 
 func (m *PortManager) close(p *openPort) error {
 	defer p.account.release()
 	defer m.d.accounts.close(p.account)
-	delete(m.retries, p.account)
 	p.account.removed.Store(true)
 	return m.d.accounts.retire(p.account, p.device)
 }

@@ -221,25 +221,30 @@ func (w *Writer) pipelinePorts() *pipeline.Ports {
 	return pipeline.NewPorts(ports)
 }
 
-// close closes the ports side by side, since many wait out the kernel's grace periods.
-func (w *Writer) close() error {
-	const atOnce = 256 // each ties up a thread
-	errs, turns := make([]error, len(w.ports)), make(chan struct{}, atOnce)
+// sideBySide is for closing ports, of which many wait out the kernel's grace periods.
+func sideBySide(ports []*openPort, closeOne func(*openPort) error) error {
+	const atOnce = 128 // each ties up a thread
+	errs, turns := make([]error, len(ports)), make(chan struct{}, atOnce)
 	var closing sync.WaitGroup
-	for i, p := range w.ports {
-		if p.device != nil {
-			turns <- struct{}{}
-			closing.Go(func() {
-				errs[i] = p.device.Close()
-				<-turns
-			})
-		}
+	for i, p := range ports {
+		turns <- struct{}{}
+		closing.Go(func() {
+			errs[i] = closeOne(p)
+			<-turns
+		})
 	}
 	closing.Wait()
-	for _, p := range w.ports {
-		p.account.release()
-	}
 	return errors.Join(errs...)
+}
+
+func (w *Writer) close() error {
+	return sideBySide(w.ports, func(p *openPort) error {
+		defer p.account.release()
+		if p.device == nil {
+			return nil
+		}
+		return p.device.Close()
+	})
 }
 
 // watchPorts passes on the devices' changes to every switch, and notices the end of finite inputs.

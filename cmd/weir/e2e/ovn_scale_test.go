@@ -24,7 +24,8 @@ var (
 
 const (
 	portsPerNetwork = 100
-	latePorts       = 5 // are added one by one, and timed
+	settleTime      = 3 * time.Second // before memory is read
+	latePorts       = 5               // are added one by one, and timed
 )
 
 // logicalPort is the nth of a chassis, from 0.
@@ -104,7 +105,9 @@ func measureChassis(t *testing.T, daemon string, ports logicalPort) {
 	}
 	slices.Sort(times)
 	t.Logf("one more port pings after %v, the median of %v", times[latePorts/2], times)
-	t.Log(c.sh("ovs-ofctl dump-aggregate br-int | grep -o 'flow_count.*'; grep -E '^(VmRSS|Rss)' /proc/%d/status | xargs", c.daemon.cmd.Process.Pid))
+	t.Log(c.sh("ovs-ofctl dump-aggregate br-int | grep -o 'flow_count.*'"))
+	time.Sleep(settleTime)
+	t.Log(c.sh("grep -E '^(VmHWM|VmRSS|Rss)' /proc/%d/status | xargs", c.daemon.cmd.Process.Pid))
 	if strings.Contains(c.daemon.log(), "refused an OpenFlow") {
 		t.Error("weir has refused something of OVN's")
 	}

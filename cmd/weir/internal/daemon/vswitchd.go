@@ -39,7 +39,7 @@ func (o *Vswitchd) Run(ctx context.Context, logTo io.Writer) error {
 
 func (o *Vswitchd) run(ctx context.Context, log *switchLog) error {
 	signal.Ignore(syscall.SIGHUP) // there is nothing to reload
-	limitGarbage(25)              // the heap is ports and rows that last
+	limitGarbage(10)              // the heap is reserves, and ports and rows that last
 	stopPprof, err := o.Service.servePprof(log.Logger)
 	if err != nil {
 		return err

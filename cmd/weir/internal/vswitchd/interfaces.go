@@ -102,9 +102,10 @@ func (b *bridge) readPorts() {
 
 // closeStalePorts closes those that have gone or changed, or are in the way of another's ofport_request.
 func (b *bridge) closeStalePorts() {
+	stale := map[*iface]bool{} // whether for good
 	for _, i := range b.leaving {
-		b.closePort(i, true)
-		b.d.links.forget(i.name, 0)
+		stale[i] = true
+		defer b.d.links.forget(i.name, 0)
 	}
 	b.leaving = nil
 	owners := b.requests()
@@ -116,8 +117,12 @@ func (b *bridge) closeStalePorts() {
 		displaced, renumbered := owner != nil && owner != i, owners[i.request] == i && i.request != i.number
 		vanished := i.spec.Kind == port.Interface && b.d.links.get(i.name).index == 0
 		if i.invalid != nil || i.opened != i.wanted || displaced || renumbered || vanished {
-			b.closePort(i, i.kind != "internal")
+			stale[i] = i.kind != "internal"
 		}
+	}
+	maps.DeleteFunc(stale, func(i *iface, _ bool) bool { return !i.isOpen || i.number == flow.PortLocal })
+	if len(stale) > 0 {
+		b.closePorts(stale)
 	}
 }
 
@@ -132,16 +137,19 @@ func (b *bridge) requests() map[uint32]*iface {
 	return owners
 }
 
-func (b *bridge) closePort(i *iface, forGood bool) {
-	if !i.isOpen || i.number == flow.PortLocal {
-		return
+func (b *bridge) closePorts(forGood map[*iface]bool) {
+	var numbers []uint32
+	for i := range forGood {
+		numbers = append(numbers, i.number)
 	}
-	b.note(b.sw.RemovePort(i.number))
-	if i.internal && forGood {
-		b.note(b.d.links.removeTap(i.name))
+	b.note(b.sw.ClosePorts(numbers))
+	for i, gone := range forGood {
+		if i.internal && gone {
+			b.note(b.d.links.removeTap(i.name))
+		}
+		i.isOpen, i.setMAC, i.setMTU, i.linkErr = false, [6]byte{}, 0, nil
+		b.log.Info("removed an interface", "interface", i.name, "port", i.number)
 	}
-	i.isOpen, i.setMAC, i.setMTU, i.linkErr = false, [6]byte{}, 0, nil
-	b.log.Info("removed an interface", "interface", i.name, "port", i.number)
 }
 
 // openPorts opens, with one publish, all that are not open and may be.
@@ -226,8 +234,12 @@ func (b *bridge) configureLinks() {
 			}
 			mtu, mac := int(i.row.Get("mtu_request").Int()), [6]byte{}
 			if text := i.row.Get("mac").Text(); i.name == b.name {
-				mac = b.mac
-			} else if text != "" && internal {
+				if mac = b.mac; text != "" {
+					b.d.notes.add("interface "+i.name, "its mac has no effect; set the bridge's other_config:hwaddr")
+				}
+			} else if text != "" && !internal {
+				b.d.notes.add("interface "+i.name, "its mac has no effect, since it is not an internal port")
+			} else if text != "" {
 				var err error
 				if mac, err = parseMAC(text); err != nil {
 					i.troubles = append(i.troubles, "mac: "+err.Error())

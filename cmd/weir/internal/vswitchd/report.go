@@ -83,13 +83,13 @@ func (b *bridge) report(r *report, withStats bool) {
 			r.set("Controller", row, c.columns(b.d.statsAt))
 		}
 	}
-	ports := map[uint32]flow.Port{}
-	for _, p := range b.sw.Ports() {
-		ports[p.Number] = p
-	}
-	current := b.reportBridging(r, withStats)
+	ports, current := b.sw.Ports(), b.reportBridging(r, withStats)
 	for _, i := range b.ordered {
-		s := b.statusOf(i, ports[i.number])
+		var p flow.Port
+		if at, found := slices.BinarySearchFunc(ports, i.number, func(p flow.Port, n uint32) int { return cmp.Compare(p.Number, n) }); found {
+			p = ports[at]
+		}
+		s := b.statusOf(i, p)
 		s.isCurrent, s.hasLACP = current[s.number]
 		if s.error != "" {
 			b.d.notes.add("interface "+i.name, s.error)

@@ -15,8 +15,8 @@ const (
 	spareBytes = 4 << 20
 )
 
-// tidy returns garbage to the system when a burst has ended. The runtime would keep a quarter
-// as much as the heap holds, which is mostly reserves that no page is behind.
+// tidy returns garbage to the system when a burst has ended. The runtime would keep a share
+// of what the heap holds, though most of that is reserves with no page behind them.
 func tidy(ctx context.Context) {
 	samples := []metrics.Sample{
 		{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"},
