@@ -37,7 +37,7 @@ func (p *peer) editInterest(edit func(*interest)) {
 
 func (p *peer) wants(kind openflow.AsyncKind, reason uint8) bool {
 	i := p.interest.Load()
-	return !i.deaf && i.masks.Wants(i.role, kind, reason) && p.version.Has(kind)
+	return !i.deaf && (p.remote == nil || !p.remote.config.NoEvents) && i.masks.Wants(i.role, kind, reason) && p.version.Has(kind)
 }
 
 // wantsEveryMiss reports whether the peer counts on 1.0's rule that a table

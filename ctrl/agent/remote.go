@@ -18,6 +18,7 @@ type RemoteConfig struct {
 	Listen bool // accept connections, instead of making one
 	// Service peers are like tools, and do not keep the switch from falling back. Others are controllers.
 	Service    bool
+	NoEvents   bool // its peers hear only replies, whatever they ask for
 	TLS        *tls.Config
 	Probe      time.Duration // 0: the agent's
 	MaxBackoff time.Duration // between tries to connect; 0 gives 4 s

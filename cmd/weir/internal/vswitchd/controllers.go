@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -46,6 +47,9 @@ func (b *bridge) serve() error {
 			b.note(fmt.Errorf("weir lacks %s", name))
 		}
 	}
+	if s.versions == 0 && b.row.Get("protocols").Len() > 0 {
+		b.note(errors.New("it offers every version that weir has, since protocols names none of them"))
+	}
 	if s.versions = cmp.Or(s.versions, allVersions); s == b.serving && b.sw.Agent != nil {
 		return nil
 	}
@@ -65,10 +69,11 @@ type controller struct {
 }
 
 type controllerSettings struct {
-	target         string
-	primary        bool
-	probe, backoff time.Duration
-	keys           target.Credentials
+	target            string
+	primary, noEvents bool
+	probe, backoff    time.Duration
+	keys              target.Credentials
+	keysChanged       int64 // so that files which are replaced take effect
 }
 
 func isPassive(text string) bool { return strings.HasPrefix(text, "p") }
@@ -86,9 +91,15 @@ func (b *bridge) settingsOf(row *ovsdb.Row) controllerSettings {
 	if probe := row.Get("inactivity_probe"); probe.Len() > 0 {
 		s.probe = max(cmp.Or(milliseconds(probe), never), time.Second)
 	}
+	s.noEvents = row.Get("enable_async_messages").Equal(ovsdb.Set(false))
 	s.backoff = cmp.Or(milliseconds(row.Get("max_backoff")), defaultBackoff)
 	if ssl := b.d.db.One(b.d.root.Get("ssl"), "SSL"); strings.HasPrefix(strings.TrimPrefix(s.target, "p"), "ssl:") {
 		s.keys = target.Credentials{PrivateKey: ssl.Get("private_key").Text(), Certificate: ssl.Get("certificate").Text(), CACert: ssl.Get("ca_cert").Text()}
+		for _, path := range []string{s.keys.PrivateKey, s.keys.Certificate, s.keys.CACert} {
+			if info, err := os.Stat(path); err == nil {
+				s.keysChanged += info.ModTime().UnixNano()
+			}
+		}
 		b.d.noteLacks("SSL", "SSL", ssl)
 	}
 	return s
@@ -144,7 +155,7 @@ func (b *bridge) heirOf(c *controller, wanted map[ovsdb.UUID]controllerSettings)
 }
 
 func (b *bridge) connect(s controllerSettings) (_ *agent.Remote, err error) {
-	c := agent.RemoteConfig{Listen: isPassive(s.target), Service: !s.primary, Probe: s.probe, MaxBackoff: s.backoff}
+	c := agent.RemoteConfig{Listen: isPassive(s.target), Service: !s.primary, NoEvents: s.noEvents, Probe: s.probe, MaxBackoff: s.backoff}
 	text, parse := s.target, target.Parse
 	method, rest, _ := strings.Cut(text, ":")
 	if c.Listen {

@@ -76,7 +76,10 @@ func (d *Daemon) followCPUs(ctx context.Context) error {
 		return nil
 	}
 	next, err := d.newWorkers(cpus)
-	if err != nil {
+	if err != nil && d.workers != nil {
+		d.notes.add("", "other_config:pmd-cpu-mask: "+err.Error()+"; the workers stay as they are")
+		return nil
+	} else if err != nil {
 		return err
 	}
 	old, contents := d.sorted(), map[*bridge][]flow.Change{}

@@ -52,9 +52,6 @@ func lacksOf(table string, row *ovsdb.Row) (names []string) {
 			names = append(names, l.what)
 		}
 	}
-	if async := row.Get("enable_async_messages"); async.Len() > 0 && !async.Bool() {
-		names = append(names, "enable_async_messages=false")
-	}
 	if row.Get("connection_mode").Text() == "in-band" {
 		names = append(names, "in-band control")
 	}
@@ -75,6 +72,9 @@ func (d *Daemon) noteLacks(subject, table string, row *ovsdb.Row) {
 
 func (d *Daemon) noteKeys(subject, table string, row *ovsdb.Row) {
 	for _, key := range ovsdb.Members[string](row.Get("other_config")) {
+		if key == "vlan-limit" && row.Get("other_config").Get(key) != "1" { // weir reads two tags, as Open vSwitch does at most
+			continue
+		}
 		if !slices.Contains(heeded[table], key) && !strings.HasPrefix(key, "ovn-") { // OVN's notes to itself
 			d.notes.add(subject, "weir does not heed other_config:"+key)
 		}
