@@ -67,7 +67,8 @@ func TestEditsAreLimited(t *testing.T) {
 	r.refuses(flow.TooManyActions, edit(1, 1, flow.MaxActions+1, 1))
 	r.refuses(flow.BadArgument, edit(1, 1, 1, flow.MaxIDRanges+1))
 
-	r.must(toHost(1, slices.Repeat([]flow.Action{flow.OutputTo(1)}, flow.ActionLimit)...))
+	const mostOutputs = (61440 - 8) / 16 // that OpenFlow can carry
+	r.must(toHost(1, slices.Repeat([]flow.Action{flow.OutputTo(1)}, mostOutputs)...))
 	longer := &flow.EditRules{Filter: everything, Editing: parsedEdits(t, "at(0) => output:2,output:3")}
 	if r.refuses(flow.BadArgument, longer); len(longer.Result.Failures) != 1 || longer.Result.Failures[0].Code != flow.TooManyActions {
 		t.Errorf("growing a rule past the limit of actions: %+v", longer.Result)
