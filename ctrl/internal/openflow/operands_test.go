@@ -174,7 +174,8 @@ func TestRulesSettleInEveryVersion(t *testing.T) {
 }
 
 func TestOfctlReadsEveryRuleThatIsNotSetApart(t *testing.T) {
-	var rules []flow.Rule
+	rules := []flow.Rule{{Match: flow.NewMatch(flow.Exact(flow.EthType, flow.EtherIPv6), flow.Exact(flow.IPProto, flow.ProtoICMPv6),
+		flow.Exact(flow.IPFrag, flow.FragAny|flow.FragLater), flow.Exact(flow.ICMPv6Type, 135), flow.Exact(flow.NDSLL, 1))}}
 	for seed := range uint64(60) {
 		rules = append(rules, seeded(seed, V14).validRules()...)
 	}

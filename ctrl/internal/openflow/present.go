@@ -148,12 +148,14 @@ func isStrangeTerm(t flow.Term, m flow.Match) bool {
 	case f == flow.VLANTCI:
 		return !m.Get(flow.VLANVID).Mask.IsZero()
 	case f >= flow.NDTarget && f <= flow.NDTLL, f == flow.NDReserved, f == flow.NDOptionsType:
-		return !m.Get(flow.ICMPv6Code).Value.IsZero()
+		return !m.Get(flow.ICMPv6Code).Value.IsZero() || isLaterFragment(m) // which loses the type that these need
 	case f >= flow.TCPSrc && f <= flow.ICMPv4Code, f == flow.ICMPv6Type, f == flow.ICMPv6Code, f == flow.TCPFlags:
-		return m.Get(flow.IPFrag).Value.Lo&flow.FragLater != 0
+		return isLaterFragment(m)
 	}
 	return false
 }
+
+func isLaterFragment(m flow.Match) bool { return m.Get(flow.IPFrag).Value.Lo&flow.FragLater != 0 }
 
 func (o *omissions) isStrange(a *flow.Action) bool {
 	switch {
