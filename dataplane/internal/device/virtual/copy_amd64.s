@@ -47,6 +47,7 @@ eight:
 	COPY(5)
 	COPY(6)
 	COPY(7)
+	PREFETCHT0 (4*64)(R8)
 	ADDQ       $(8*const_slot), SI
 	ADDQ       $16, R8
 	ADDQ       $32, R9
