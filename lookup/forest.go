@@ -55,7 +55,7 @@ func planLayout(arena *Arena, random *rand.Rand, classes []*class) layout {
 	var forest layout
 	rest, room := slices.Clone(classes), forestBytes
 	for len(forest.trees) < mostTrees && countRules(rest) > fewRules {
-		t := growTree(arena, random, rest, &room)
+		t := growTree(arena, random, rest, &room, len(forest.trees) == 0)
 		if t == nil {
 			break
 		}
@@ -90,25 +90,29 @@ func (l layout) cost(samples []sample, listed int) float64 {
 	type stage struct {
 		top   uint32
 		rules int
+		tree  bool
 		try   func(key *words, best uint32) (rank uint32, cost int)
 	}
 	var stages []stage
 	for _, t := range l.trees {
-		stages = append(stages, stage{t.top, t.rules, t.try})
+		stages = append(stages, stage{t.top, t.rules, true, t.try})
 	}
 	for _, t := range l.tuples {
-		stages = append(stages, stage{t.top, t.rules, t.try})
+		stages = append(stages, stage{t.top, t.rules, false, t.try})
 	}
 	slices.SortStableFunc(stages, func(a, b stage) int { return cmp.Or(cmp.Compare(b.top, a.top), b.rules-a.rules) })
 	total := 0
 	for i := range samples {
-		best := uint32(0)
+		best, settled := uint32(0), false
 		for _, s := range stages {
 			if best >= s.top {
 				break
 			}
+			if s.tree && settled {
+				continue
+			}
 			rank, cost := s.try(&samples[i].key, best)
-			best, total = max(best, rank), total+cost
+			best, settled, total = max(best, rank&^settles), settled || rank&settles != 0, total+cost
 		}
 	}
 	return float64(listed+probeCost*len(stages)) + float64(total)/float64(len(samples))

@@ -28,6 +28,9 @@ type grower struct {
 	listings int     // that buds may still have
 	bytes    int
 
+	settling []bool // by rule
+	work     int    // that findSettling may still do
+
 	jury   jury
 	starts []int32 // for divide
 	sorted []int32
@@ -40,11 +43,13 @@ type bud struct {
 	rules    []int32
 	children []*bud // the distinct ones
 	slots    []uint16
+	least    uint32 // the lowest rank below it
+	rival    int32  // the last to come here, plus one
 }
 
 // growTree moves most of the classes' rules into a new tree. It returns nil,
 // and moves none, if the tree would hold few of them or take over room bytes.
-func growTree(arena *Arena, random *rand.Rand, classes []*class, room *int) *tree {
+func growTree(arena *Arena, random *rand.Rand, classes []*class, room *int, first bool) *tree {
 	s := newShape(classes, 0)
 	s.exact, s.hashed, s.hashMask = false, nil, words{}
 	if s.stored == 0 {
@@ -74,6 +79,9 @@ func growTree(arena *Arena, random *rand.Rand, classes []*class, room *int) *tre
 	}
 	if root.width == 0 || g.rules < n/4 {
 		return nil
+	}
+	if first {
+		g.findSettling(root)
 	}
 	g.root, *room = g.write(root), *room-g.bytes
 	copies := g.copies
@@ -201,7 +209,9 @@ func (g *grower) write(b *bud) link {
 		slices.SortStableFunc(rules, func(a, b int32) int { return int(g.rank(b)) - int(g.rank(a)) })
 		records := new(leafRecords)[:0]
 		for _, rule := range rules {
-			records = append(records, g.record(rule)...)
+			if records = append(records, g.record(rule)...); g.settling != nil && g.settling[rule] {
+				records[len(records)-entryWords] |= settles
+			}
 		}
 		return g.newLeaf(records)
 	}

@@ -110,14 +110,16 @@ func walkGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (found uint64) {
 	return found
 }
 
-// matchGo compares each key with its leaf and records better hits.
-func matchGo(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+// matchGo compares each key with its leaf, records better hits, and returns the lanes whose rules are marked.
+func matchGo(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64) {
 	for ; lanes != 0; lanes &= lanes - 1 {
 		lane := lowest(lanes)
 		leaf := link{shift: uint8(hits.hash[lane]), ref: hits.chain[lane]}
 		e := p.bestInLeaf(p.base, leaf, func(column uint32) uint32 { return keys.at(column)[lane] })
-		hits.offer(lane, e.rank, e.ID, e.Data)
+		hits.offer(lane, e.rank&^settles, e.ID, e.Data)
+		settled |= uint64(e.rank/settles) << lane
 	}
+	return settled
 }
 
 // verifyGo compares each key with its chain and records better hits.

@@ -59,17 +59,17 @@ func walk(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
 	return walk256(p, keys, hits, lanes)
 }
 
-func match(p *probe, keys *Keys, hits *Hits, lanes uint64) {
+func match(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64) {
 	if level == plainGo {
-		matchGo(p, keys, hits, lanes)
-		return
+		return matchGo(p, keys, hits, lanes)
 	}
 	if level == avx512 && p.near && bits.OnesCount64(lanes) > fewToMatch {
-		lanes = match512(p, keys, hits, lanes)
+		settled, lanes = match512(p, keys, hits, lanes)
 	}
 	if lanes != 0 {
-		match256(p, keys, hits, lanes)
+		settled |= match256(p, keys, hits, lanes)
 	}
+	return settled
 }
 
 func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {
@@ -119,12 +119,12 @@ func walk256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
 func walk512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
 
 //go:noescape
-func match256(p *probe, keys *Keys, hits *Hits, lanes uint64)
+func match256(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64)
 
 // match512 compares only the first leafAim rules, and returns the lanes that need the others.
 //
 //go:noescape
-func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (undecided uint64)
+func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled, undecided uint64)
 
 //go:noescape
 func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64)

@@ -5,8 +5,12 @@
 // zero. It has no branch, since neither condition can be predicted. It
 // overwrites matched, spare and rule.
 #define OFFER(matched, rule, stride, spare) \
-	TESTL   matched, matched;           \
-	CMOVLNE (rule), matched;            \
+	TESTL   matched, matched; \
+	CMOVLNE (rule), matched;  \
+	OFFER_RANK(matched, rule, stride, spare)
+
+// OFFER_RANK is OFFER where matched is the rule's rank, or zero.
+#define OFFER_RANK(matched, rule, stride, spare) \
 	MOVL    Hits_rank(DI)(CX*4), spare; \
 	CMPL    matched, spare;             \
 	CMOVLHI matched, spare;             \

@@ -22,8 +22,8 @@ func walk(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
 	return walkGo(p, keys, hits, lanes)
 }
 
-func match(p *probe, keys *Keys, hits *Hits, lanes uint64) {
-	matchGo(p, keys, hits, lanes)
+func match(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
+	return matchGo(p, keys, hits, lanes)
 }
 
 func verify(p *probe, keys *Keys, hits *Hits, lanes uint64) {

@@ -54,7 +54,7 @@ func (t *tree) newLeaf(records []uint32) link {
 // leafRecords is room for the records of a leaf, if it has one group.
 type leafRecords = [leafLimit * (testWords + entryWords)]uint32
 
-// recordsOf returns what newLeaf was given.
+// recordsOf returns what newLeaf was given, without marks.
 func (t *tree) recordsOf(leaf link, room *leafRecords) []uint32 {
 	tests, entries := t.openLeaf(t.arena.Base(), leaf)
 	records := room[:0]
@@ -64,7 +64,7 @@ func (t *tree) recordsOf(leaf link, room *leafRecords) []uint32 {
 			ones := from.ones[k%groupColumns]
 			records = append(records, ones, ones|from.zeros[k%groupColumns])
 		}
-		records = append(records, e.rank, e.ID, e.Data)
+		records = append(records, e.rank&^settles, e.ID, e.Data)
 	}
 	return records
 }
@@ -94,7 +94,7 @@ func (s *shape) openLeaf(base unsafe.Pointer, leaf link) (tests []test, entries 
 	return unsafe.Slice((*test)(start), n), unsafe.Slice((*entry)(unsafe.Add(start, 4*testWords*n)), leaf.size())
 }
 
-// bestInLeaf returns the entry of a leaf's best rule for a key, which has rank 0 if there is none.
+// bestInLeaf returns the entry of a leaf's best rule for a key, or zeros. Its rank may be marked.
 func (s *shape) bestInLeaf(base unsafe.Pointer, leaf link, key func(column uint32) uint32) entry {
 	tests, entries := s.openLeaf(base, leaf)
 rules:

@@ -40,6 +40,7 @@ type tree struct {
 	root   link
 	rules  int
 	top    uint32           // as a tuple's
+	added  uint32           // the highest rank that came after the plan, and so is not known to marks
 	fresh  map[Ref]struct{} // nodes that no reader has
 }
 
@@ -103,7 +104,7 @@ func (t *tree) insert(p *Pattern, e entry) bool {
 		leaf = link{} // other links keep it
 	}
 	*to = t.replaceLeaf(leaf, slices.Insert(records, i, t.pack(r[:], p, e)...))
-	t.rules, t.top = t.rules+1, max(t.top, e.rank)
+	t.rules, t.top, t.added = t.rules+1, max(t.top, e.rank), max(t.added, e.rank)
 	return true
 }
 

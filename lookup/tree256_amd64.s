@@ -76,8 +76,8 @@ done:
 
 #define TRY_EIGHT(i) TRY((i+7)); TRY((i+6)); TRY((i+5)); TRY((i+4)); TRY((i+3)); TRY((i+2)); TRY((i+1)); TRY(i)
 
-// func match256(p *probe, keys *Keys, hits *Hits, lanes uint64)
-TEXT ·match256(SB), NOSPLIT, $0-32
+// func match256(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64)
+TEXT ·match256(SB), NOSPLIT, $0-40
 	MOVQ       p+0(FP), AX
 	MOVQ       keys+8(FP), SI
 	MOVQ       hits+16(FP), DI
@@ -87,7 +87,7 @@ TEXT ·match256(SB), NOSPLIT, $0-32
 	MOVQ       shape_grouped(AX), R10
 	MOVQ       (shape_grouped+8)(AX), R11
 	LEAQ       (R10)(R11*4), R11
-	MOVL       $4, R12
+	XORL       R12, R12
 	VPCMPEQD   X8, X8, X8
 	VPERM2I128 $1, Y8, Y8, Y8 // inverts the half that meets a test's zeros
 
@@ -127,9 +127,18 @@ short:
 	ANDL   $(const_leafLimit-1), R15
 	LEAL   (R15)(R15*2), R15
 	LEAQ   (BX)(R15*4), BX
-	OFFER(AX, BX, R12, R15)
+	TESTL  AX, AX
+	CMOVLNE (BX), AX
+	MOVL   AX, DX
+	SHRL   $31, DX
+	SHLXQ  CX, DX, DX
+	ORQ    DX, R12
+	ANDL   $(const_settles-1), AX
+	MOVL   $4, DX
+	OFFER_RANK(AX, BX, DX, R15)
 	BLSRQ  R8, R8
 	JNZ    lane
+	MOVQ   R12, settled+32(FP)
 	VZEROUPPER
 	RET
 

@@ -4,9 +4,9 @@
 #include "textflag.h"
 #include "tree_amd64.h"
 
-DATA evens<>+0(SB)/8, $0x0e0c0a0806040200
-DATA evens<>+8(SB)/8, $0x1e1c1a1816141210
-GLOBL evens<>(SB), RODATA|NOPTR, $16
+DATA widths<>+0(SB)/8, $0x0706050403020100
+DATA widths<>+8(SB)/8, $0x0f0e0d0c0b0a0908
+GLOBL widths<>(SB), RODATA|NOPTR, $16
 
 DATA across<>+0(SB)/8, $0x0d0905010c080400
 DATA across<>+8(SB)/8, $0x0f0b07030e0a0602
@@ -35,6 +35,34 @@ GLOBL across<>(SB), RODATA|NOPTR, $16
 	MOVL         value, AX; \
 	VPBROADCASTD AX, z
 
+#define FETCH_ONE(index, scale, quarter, z) \
+	MOVL         (index)(R15), AX; \
+	VINSERTI32X4 $quarter, (R9)(AX*scale), z, z
+
+#define FETCH_FOUR(index, scale, x, z) \
+	MOVL      (index)(R15), AX;          \
+	VMOVDQU32 (R9)(AX*scale), x;         \
+	FETCH_ONE((index+16), scale, 1, z);  \
+	FETCH_ONE((index+32), scale, 2, z);  \
+	FETCH_ONE((index+48), scale, 3, z)
+
+// FETCH loads four words for each of sixteen indexes on the stack. It leaves the first two
+// of every lane in Z24 and Z25, and the sources in Z20 to Z23. That costs no more than
+// gathers, and far less where microcode has slowed those.
+#define FETCH(index, scale) \
+	FETCH_FOUR(index, scale, X20, Z20);      \
+	FETCH_FOUR((index+4), scale, X21, Z21);  \
+	FETCH_FOUR((index+8), scale, X22, Z22);  \
+	FETCH_FOUR((index+12), scale, X23, Z23); \
+	VPUNPCKLDQ  Z21, Z20, Z25;               \
+	VPUNPCKLDQ  Z23, Z22, Z26;               \
+	VPUNPCKLQDQ Z26, Z25, Z24;               \
+	VPUNPCKHQDQ Z26, Z25, Z25
+
+#define ALIGN_STACK \
+	LEAQ 63(SP), R15; \
+	ANDQ $-64, R15
+
 #define ROOT(at, head, ref, word, column, k) \
 	VPBROADCASTD probe_root(R12), head;           \
 	VPBROADCASTD (probe_root+link_ref)(R12), ref; \
@@ -47,27 +75,22 @@ GLOBL across<>(SB), RODATA|NOPTR, $16
 	VPCMPEQD  Z20, column, K5; \
 	VMOVDQU32 at(R11), K5, word
 
-// FOLLOW takes the lanes of k one step, and keeps in k those that are at a node.
+// AIM finds the link that each lane of k takes. The others get the arena's zeros.
+#define AIM(at, head, ref, word, column, k) \
+	VPRORVD   head, word, word;   \
+	VPSRLD    $8, head, Z21;      \
+	VPERMD    Z28, Z21, Z21;      \
+	VPANDD    Z21, word, word;    \
+	VPADDD    ref, ref, Z21;      \
+	VPADDD.Z  word, Z21, k, Z21;  \
+	VMOVDQA32 Z21, at(R15)
+
+// FOLLOW takes those links, and keeps in k the lanes that are at a node.
 #define FOLLOW(at, head, ref, word, column, k) \
-	VPRORVD       head, word, word;     \
-	VPSRLD        $8, head, Z21;        \
-	VPERMD        Z28, Z21, Z21;        \
-	VPANDD        Z21, word, word;      \
-	VPADDD        ref, ref, Z21;        \
-	VPADDD        word, Z21, Z21;       \
-	VEXTRACTI64X4 $1, Z21, Y22;         \
-	KMOVW         k, K5;                \
-	KSHIFTRW      $8, k, K6;            \
-	VPXORD        Z23, Z23, Z23;        \
-	VPXORD        Z24, Z24, Z24;        \
-	VPGATHERDQ    (R9)(Y21*8), K5, Z23; \
-	VPGATHERDQ    (R9)(Y22*8), K6, Z24; \
-	VMOVDQA32     Z23, Z25;             \
-	VPERMT2D      Z24, Z30, Z23;        \
-	VPERMT2D      Z24, Z31, Z25;        \
-	VMOVDQA32     Z23, k, head;         \
-	VMOVDQA32     Z25, k, ref;          \
-	VPTESTMD      Z23, Z29, k
+	FETCH(at, 8);           \
+	VMOVDQA32 Z24, k, head; \
+	VMOVDQA32 Z25, k, ref;  \
+	VPTESTMD  Z24, Z29, k
 
 #define SPILL(at, head, ref, word, column, k) \
 	VMOVDQU32 head, (Hits_hash+at)(DI); \
@@ -81,7 +104,7 @@ GLOBL across<>(SB), RODATA|NOPTR, $16
 	VPCMPUD   $5, (Hits_rank+at)(DI), head, k, k
 
 // func walk512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
-TEXT ·walk512(SB), NOSPLIT, $0-40
+TEXT ·walk512(SB), NOSPLIT, $320-40
 	MOVQ      p+0(FP), R12
 	MOVQ      keys+8(FP), SI
 	MOVQ      hits+16(FP), DI
@@ -89,16 +112,16 @@ TEXT ·walk512(SB), NOSPLIT, $0-40
 	OPEN_TREE
 	MOVQ      probe_shape(R12), R14
 	MOVQ      (shape_offsets+8)(R14), R14
-	VPMOVZXBD evens<>(SB), Z30
+	ALIGN_STACK
+	VPMOVZXBD widths<>(SB), Z28
 	SPREAD($1, Z27)
-	VPADDD    Z27, Z30, Z31
-	VPSRLD    $1, Z30, Z28
 	VPSLLVD   Z28, Z27, Z28
 	VPSUBD    Z27, Z28, Z28 // the mask of each width
 	SPREAD($0xff00, Z29)
 	EACH(ROOT)
 
 follow:
+	EACH(AIM)
 	EACH(FOLLOW)
 	JOIN(R8)
 	POPCNTQ R8, AX
@@ -158,7 +181,7 @@ leaves:
 #define TESTS 1024
 #define FAILED 1280
 
-// OPEN counts in units of Ref.
+// OPEN starts next at the leaf. It counts in units of Ref until FIRST makes it an index of words.
 #define OPEN(at, size, next, failed, spare, k) \
 	VPANDD    (Hits_hash+at)(DI), Z20, size; \
 	VMOVDQU32 (Hits_chain+at)(DI), next;     \
@@ -189,26 +212,29 @@ leaves:
 
 #define LONG(at, size, next, failed, first, k) VPCMPUD $6, Z23, size, k
 
+#define LIST(at, size, next, rank, old, k) \
+	VMOVDQA32.Z next, k, next; \
+	VMOVDQA32   next, (TESTS+at)(R15)
+
+// TAKE records better hits, and leaves in k the lanes whose rules are marked.
 #define TAKE(at, size, next, rank, old, k) \
-	KMOVW      k, K5;                       \
-	VPXORD     rank, rank, rank;            \
-	VPGATHERDD (R9)(next*4), K5, rank;      \
-	KMOVW      k, K5;                       \
-	VPXORD     Z24, Z24, Z24;               \
-	VPGATHERDD 4(R9)(next*4), K5, Z24;      \
-	VPXORD     Z25, Z25, Z25;               \
-	VPGATHERDD 8(R9)(next*4), k, Z25;       \
+	FETCH((TESTS+at), 4);                   \
+	VPUNPCKHDQ Z21, Z20, Z20;               \
+	VPUNPCKHDQ Z23, Z22, Z22;               \
+	VPUNPCKLQDQ Z22, Z20, Z26;              \
+	VPTESTMD   Z30, Z24, k;                 \
+	VPANDND    Z24, Z30, rank;              \
 	VMOVDQU32  (Hits_rank+at)(DI), old;     \
 	VPCMPUD    $2, old, rank, K5;           \
 	VPMAXUD    old, rank, rank;             \
-	VMOVDQU32  (Hits_ID+at)(DI), K5, Z24;   \
-	VMOVDQU32  (Hits_Data+at)(DI), K5, Z25; \
+	VMOVDQU32  (Hits_ID+at)(DI), K5, Z25;   \
+	VMOVDQU32  (Hits_Data+at)(DI), K5, Z26; \
 	VMOVDQU32  rank, (Hits_rank+at)(DI);    \
-	VMOVDQU32  Z24, (Hits_ID+at)(DI);       \
-	VMOVDQU32  Z25, (Hits_Data+at)(DI)
+	VMOVDQU32  Z25, (Hits_ID+at)(DI);       \
+	VMOVDQU32  Z26, (Hits_Data+at)(DI)
 
-// func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (undecided uint64)
-TEXT ·match512(SB), 0, $1600-40
+// func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled, undecided uint64)
+TEXT ·match512(SB), 0, $1600-48
 	MOVQ          p+0(FP), AX
 	MOVQ          keys+8(FP), SI
 	MOVQ          hits+16(FP), DI
@@ -217,8 +243,7 @@ TEXT ·match512(SB), 0, $1600-40
 	MOVQ          shape_grouped(AX), R10
 	MOVQ          (shape_grouped+8)(AX), R11
 	LEAQ          (R10)(R11*4), R11
-	LEAQ          63(SP), R15
-	ANDQ          $-64, R15
+	ALIGN_STACK
 	VPMOVZXBD     across<>(SB), Z30
 	VPCMPEQD      X0, X0, X0
 	VINSERTI64X4  $1, Y0, Z0, Z31            // inverts the words that meet a test's ones
@@ -268,7 +293,11 @@ lane:
 	EACH(FIRST)
 	JOIN(AX)
 	ANDNQ  R8, AX, R8
-	MOVQ   R8, undecided+32(FP)
+	MOVQ   R8, undecided+40(FP)
+	SPREAD($const_settles, Z30)
+	EACH(LIST)
 	EACH(TAKE)
+	JOIN(AX)
+	MOVQ   AX, settled+32(FP)
 	VZEROUPPER
 	RET

@@ -28,7 +28,7 @@ func TestTreeAgreesWithLinearSearch(t *testing.T) {
 				m.insert(table, random, newRule(random))
 			}
 			set, room := table.pending, forestBytes
-			grown := growTree(arena, random, set.classes, &room)
+			grown := growTree(arena, random, set.classes, &room, true)
 			if grown == nil {
 				t.Fatal("no tree")
 			}
@@ -99,5 +99,61 @@ func TestLeavesOfEverySize(t *testing.T) {
 			table.trees, table.pending = []*tree{made}, ruleSet{}
 			m.check(t, random, table.Publish())
 		}
+	}
+}
+
+// plantForest gives a table of firewall rules two trees, whatever a plan would choose.
+func plantForest(t *testing.T, random *rand.Rand, arena *Arena, m *model) *Table {
+	table := NewTable(arena, 1)
+	for range 1500 {
+		m.insert(table, random, ruleKinds["firewall"](random))
+	}
+	room := forestBytes
+	for i := range 2 {
+		table.pending.classes = slices.DeleteFunc(table.pending.classes, isEmpty)
+		grown := growTree(arena, random, table.pending.classes, &room, i == 0)
+		if grown == nil {
+			t.Fatalf("no tree %d", i)
+		}
+		table.trees, table.planned = append(table.trees, grown), 1<<30
+	}
+	table.pending.classes = slices.DeleteFunc(table.pending.classes, isEmpty)
+	return table
+}
+
+func TestMarksYieldToLaterRules(t *testing.T) {
+	random, arena, m := rand.New(rand.NewPCG(7, 8)), newTestArena(t), &model{results: map[modelRule]Result{}}
+	table := plantForest(t, random, arena, m)
+	table.Publish()
+	first, second, shadowed := table.trees[0], table.trees[1], 0
+	for _, r := range slices.Clone(m.rules) {
+		better := modelRule{r.Pattern, r.priority + 1}
+		if rank, _ := first.try(&r.Value, 0); rank != uint32(r.priority+1)|settles || !second.admits(&r.Pattern, columnsOf(&r.Mask)) {
+			continue
+		}
+		if result := (Result{ID: random.Uint32()}); second.insert(&r.Pattern, entry{uint32(better.priority) + 1, result}) {
+			m.rules, m.results[better] = append(m.rules, &better), result
+			shadowed++
+		}
+	}
+	if shadowed < 20 {
+		t.Fatalf("only %d marked rules were shadowed", shadowed)
+	}
+	first.top = 0x10000 // so that it is searched first
+	for range 20 {
+		m.check(t, random, table.Publish())
+	}
+}
+
+// A WideTable's view has the trees of several Tables.
+func TestMarksSayNothingOfOtherTables(t *testing.T) {
+	random, arena, m := rand.New(rand.NewPCG(9, 10)), newTestArena(t), &model{results: map[modelRule]Result{}}
+	var view View
+	for range 2 {
+		plantForest(t, random, arena, m).publishInto(&view)
+	}
+	view.sort()
+	for range 40 {
+		m.check(t, random, &view)
 	}
 }

@@ -14,8 +14,8 @@ const prefetchBits = 11
 // filterRest is how many lookups go without a filter that did not pay.
 const filterRest = 15
 
-// gatherReach is how far into the arena a signed index of words reaches.
-const gatherReach = 4 << 31
+// vectorReach is how far into the arena a 32-bit index of words reaches.
+const vectorReach = 4 << 32
 
 // View is one version of a Table, for any number of readers.
 type View struct {
@@ -33,8 +33,10 @@ type probe struct {
 	filterMask uint32
 	shift      uint32 // leaves a bucket's number
 	top        uint32
-	root       link // of a tree
-	near       bool // all of the tree is within gatherReach
+	root       link   // of a tree
+	forest     uint32 // is the same for the trees of one Table; marks say nothing of others
+	added      uint32 // as a tree's
+	near       bool   // all of the tree is within vectorReach
 	rules      int
 }
 
@@ -57,13 +59,14 @@ func (v *View) addTuples(t *Table) {
 }
 
 func (v *View) addTrees(t *Table) {
+	forest := uint32(len(v.probes))
 	for _, tree := range t.trees {
 		if tree.fresh = nil; tree.read == nil {
 			read := t.sources.shape(tree.shape)
 			read.grouped = slices.Concat(read.offsets, slices.Repeat(read.offsets[:1], groupColumns*read.groups()-len(read.offsets)))
 			tree.read = read
 		}
-		v.probes = append(v.probes, probe{shape: tree.read, base: t.arena.Base(), root: tree.root, near: t.arena.used < gatherReach, top: tree.top, rules: tree.rules})
+		v.probes = append(v.probes, probe{shape: tree.read, base: t.arena.Base(), root: tree.root, forest: forest, added: tree.added, near: t.arena.used < vectorReach, top: tree.top, rules: tree.rules})
 		v.columns |= tree.read.guarded | tree.read.stored
 	}
 }
@@ -114,7 +117,7 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 		return 0
 	}
 	hits.rank = Column{}
-	open := active
+	open, settled, forest := active, uint64(0), uint32(0)
 	for i := range v.probes {
 		p := &v.probes[i]
 		if i > 0 {
@@ -127,7 +130,10 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 			continue
 		}
 		if p.root.width != 0 {
-			p.search(keys, hits, open)
+			if p.forest != forest {
+				settled, forest = 0, p.forest
+			}
+			settled |= p.search(keys, hits, open, settled)
 			continue
 		}
 		maybe := p.sieve(keys, hits, open)
@@ -145,16 +151,21 @@ func (v *View) Lookup(keys *Keys, active uint64, hits *Hits) (found uint64) {
 	return active &^ below(&hits.rank, 1)
 }
 
-// search looks the keys up in a tree.
-func (p *probe) search(keys *Keys, hits *Hits, lanes uint64) {
-	if len(p.guards) > 0 {
-		if lanes = sieve(p, keys, &hits.hash, lanes); lanes == 0 {
-			return
-		}
+// search looks the keys up in a tree, and returns those that it has settled.
+func (p *probe) search(keys *Keys, hits *Hits, lanes, settled uint64) uint64 {
+	if p.added != 0 {
+		settled &^= below(&hits.rank, p.added)
 	}
-	if lanes = walk(p, keys, hits, lanes); lanes != 0 {
-		match(p, keys, hits, lanes)
+	if lanes &^= settled; lanes != 0 && len(p.guards) > 0 {
+		lanes = sieve(p, keys, &hits.hash, lanes)
 	}
+	if lanes != 0 {
+		lanes = walk(p, keys, hits, lanes)
+	}
+	if lanes == 0 {
+		return 0
+	}
+	return match(p, keys, hits, lanes)
 }
 
 // sieve leaves out, for a while, a Bloom filter that let nearly every key through.
