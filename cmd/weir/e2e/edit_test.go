@@ -89,6 +89,8 @@ func TestEditFromTheCommandLineAndAcrossARestart(t *testing.T) {
 	c.prints("1 matched, 1 would change, 0 failed\n", "edit", "--ids", "2-9", "--dry-run", "at(0) => remove")
 	c.refuses("meter 7 does not exist", "edit", "meter=7", "bands => mul(rate,3)")
 	c.refuses("no edit", "edit", "udp")
+	out, _ := c.command("edit", "at(1) => remove").Output() // it fails
+	mustContain(t, string(out), "there is no action at position 1; its only one is at 0")
 	for changed, flag := range []string{"--strict=false", "--keep-going"} {
 		cmd := c.command("edit", "type(output) => sub(port,2)", flag)
 		want := fmt.Sprintf("rule 2, edit 0, position 0: negative: the port would be negative\n2 matched, %d changed, 1 failed\n", changed)

@@ -85,13 +85,23 @@ func (ed *Editor) choose(index, n int, noun string) *flow.EditFailure {
 	}
 	for k, i := range ed.chosen {
 		if i >= n || i < -n {
-			return blame(failure(flow.NoSuchPosition, 0, "there is no %s at %d among its %d", noun, i, n), index, i)
+			return blame(failure(flow.NoSuchPosition, 0, "there is no %s at position %d; %s", noun, i, positions(n)), index, i)
 		}
 		ed.chosen[k] = (i + n) % n
 	}
 	slices.Sort(ed.chosen)
 	ed.chosen = slices.Compact(ed.chosen)
 	return nil
+}
+
+func positions(n int) string {
+	switch n {
+	case 0:
+		return "it has none"
+	case 1:
+		return "its only one is at 0"
+	}
+	return fmt.Sprintf("they are at 0 to %d", n-1)
 }
 
 // Instructions sets out to the edited form of in. It is valid until the next call.
