@@ -138,11 +138,24 @@ func (c *Checker) question(intent *Intent) (*network.Intent, error) {
 		}
 		return places
 	}
-	how := symbolic.Exploration{Connection: symbolic.Connection(intent.Connection), Fragments: !intent.Match.Get(flow.IPFrag).Mask.IsZero()}
+	how := symbolic.Exploration{Connection: symbolic.Connection(intent.Connection), Fragments: readsFragments(intent.Match, nil)}
+	for _, sw := range c.switches {
+		how.Fragments = how.Fragments || slices.ContainsFunc(sw.Rules(), func(r *model.Rule) bool { return readsFragments(r.Match, r.Apply) })
+	}
 	if ttl := intent.Match.Get(flow.IPTTL); ttl.Mask == flow.IPTTL.FullMask() {
 		how.TTL = uint8(ttl.Value.Lo)
 	}
 	return &network.Intent{Packets: cube, From: places(intent.From), To: places(intent.To), Through: places(intent.Via), Never: intent.Demand != Reach, How: how}, nil
+}
+
+// readsFragments reports whether a rule can tell a first fragment from its whole datagram.
+func readsFragments(m flow.Match, actions []flow.Action) bool {
+	for a := range flow.Flatten(actions) {
+		if a.Type == flow.Move && flow.ArgsOf[flow.MoveArgs](a).From.Field == flow.IPFrag || a.Type == flow.StackPush && flow.ArgsOf[flow.Subfield](a).Field == flow.IPFrag {
+			return true
+		}
+	}
+	return !m.Get(flow.IPFrag).Mask.IsZero()
 }
 
 // addPorts checks that places exist. A switch whose ports are not listed is replaced by one that has them.

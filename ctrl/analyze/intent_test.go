@@ -209,3 +209,25 @@ func TestIntentsHeedTiesAndLearning(t *testing.T) {
 		}
 	}
 }
+
+func TestIntentsDoNotHoldForWhatIsNotFollowed(t *testing.T) {
+	const onlyFragments = "ip,nw_frag=yes actions=ct(table=1) | table=1,ip actions=2"
+	for _, k := range []struct {
+		rules, match string
+		demand       Demand
+		want         string
+	}{
+		{onlyFragments, "ip", Never, Undecided},
+		{onlyFragments, "ip,nw_frag=no", Never, Holds},
+		{"udp actions=ct(table=1) | table=1,ip actions=2", "udp", Reach, Holds},
+		{"ip actions=dec_ttl,dec_ttl,2", "ip,nw_ttl=3", Reach, Holds},
+		{"ip actions=dec_ttl,dec_ttl,2", "ip,nw_ttl=2", Reach, Undecided},
+		{"ip actions=dec_ttl(1),2", "ip,nw_ttl=1", Reach, Undecided},
+	} {
+		c, _ := check(t, Network{Switches: []*Switch{parse(t, "a", strings.Split(k.rules, " | ")...)}}, Options{})
+		v, err := c.Verify(t.Context(), Intent{Match: matchOf(t, k.match), From: []End{{"a", 1}}, Demand: k.demand, To: []End{{"a", 2}}})
+		if err != nil || v.Result != k.want {
+			t.Errorf("%+v: %+v, %v", k, v, err)
+		}
+	}
+}

@@ -58,8 +58,12 @@ func (r *Run) sequel(s *state, rest []flow.Action, next sequel) sequel {
 }
 
 func (r *Run) rewrite(s state, a flow.Action, then func(state)) {
-	if ttl := r.nextTTL(&s, a); ttl != 0 {
-		r.write(s, space.WriteTo(flow.Whole(flow.IPTTL), space.BitsOf(flow.Uint(ttl))), &a, then)
+	if ttl := r.knownTTL(&s, a); ttl == 1 { // a controller may be told, and a caller goes on
+		r.guess(&s, "its TTL runs out", s.by)
+		then(s)
+		return
+	} else if ttl != 0 {
+		r.write(s, space.WriteTo(flow.Whole(flow.IPTTL), space.BitsOf(flow.Uint(ttl-1))), &a, then)
 		return
 	}
 	outcomes := r.Rewrite(s.Packets, s.header, a, r.In)

@@ -25,7 +25,7 @@ const (
 // may or may not match. Its branches overlap: one of them is the truth.
 type Exploration struct {
 	Connection Connection
-	Fragments  bool        // they are asked about, so one that ct joins to others is not excused
+	Fragments  bool        // they are asked about or told apart, so one that ct joins to others is not excused
 	TTL        uint8       // of the originals, or 0 if they may have any
 	Marked     *model.Rule // whose packets are to be told from others
 
@@ -112,9 +112,9 @@ func (r *Run) divideEveryWay(l *Lookup) (parts []Part) {
 	return parts
 }
 
-// nextTTL returns what a decrement leaves of a TTL that is known, or else 0.
-func (r *Run) nextTTL(s *state, a flow.Action) uint64 {
-	if r.Explore == nil || !r.Wide || a.Type != flow.DecTTL || s.header.Unreadable != "" {
+// knownTTL returns the TTL that a decrement finds, or 0 if it is not known.
+func (r *Run) knownTTL(s *state, a flow.Action) uint64 {
+	if r.Explore == nil || !r.Wide || a.Type != flow.DecTTL && a.Type != flow.DecTTLIDs || s.header.Unreadable != "" {
 		return 0
 	}
 	slot := space.SlotOf(flow.IPTTL)
@@ -122,7 +122,7 @@ func (r *Run) nextTTL(s *state, a flow.Action) uint64 {
 	if s.header.View[slot] == space.Source(slot) {
 		ttl = uint64(r.Explore.TTL)
 	}
-	return max(ttl, 1) - 1
+	return ttl
 }
 
 func (r *Run) zoneOf(s *state, ct *flow.TrackArgs) uint32 {
