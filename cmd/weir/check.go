@@ -37,7 +37,7 @@ could not be made.`,
 	flags.BoolVar(&o.JSON, "json", false, "print the result as JSON")
 	flags.StringVar(&o.HTML, "html", "", "also write a page to `FILE`, with each finding's path on the topology")
 	flags.StringVar(&o.FailOn, "fail-on", "error", "fail at findings of this `SEVERITY` or worse: error, warning, info or never")
-	flags.IntVar(&o.Limit, "limit", 0, "list `N` findings of each kind and severity, or 0 for all (default: 10, 100 on a page, 10000 in JSON)")
+	flags.IntVar(&o.Limit, "limit", 0, "list `N` findings of each kind and severity, or 0 for all (default: 10, or 3 for info; 100 on a page; 10000 in JSON)")
 	flags.IntVar(&o.Hops, "hops", 0, "relate rules that are up to `N` links apart (default: any number)")
 	flags.StringVar(&o.Reduce, "reduce", "", "print the effective rules instead, as `FORM`: flows that load, or except")
 	flags.Lookup("reduce").NoOptDefVal = "flows"

@@ -8,6 +8,7 @@ import (
 
 	"weir/ctrl/analyze/internal/model"
 	"weir/ctrl/analyze/internal/space"
+	"weir/ctrl/internal/routing"
 	"weir/ctrl/internal/step"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -104,7 +105,8 @@ func (s *Switch) convert(r *Rule) (*model.Rule, error) {
 		return nil, fmt.Errorf("%s: %w", s.Name, cmp.Or(r.Validate(), errors.New("a rule names a table that cannot exist")))
 	}
 	converted := &model.Rule{Rule: r.Rule, Line: r.Line, Foreign: r.Foreign}
-	_, converted.Compiled = step.OfCookie(r.Cookie)
+	_, compiled := step.OfCookie(r.Cookie)
+	converted.Compiled = compiled || routing.OwnsCookie(r.Cookie)
 	if err := checkOperands(r.Apply, r.Write); err != nil {
 		converted.Instructions, converted.Foreign = flow.Instructions{}, cmp.Or(r.Foreign, err.Error())
 	}

@@ -41,7 +41,7 @@ func (c *Checker) facts() (facts []fact.Fact) {
 		known := map[fact.Key]bool{}
 		for _, f := range facts {
 			if f.Kind == fact.NotAnalysed {
-				known[f.Key] = true
+				known[fact.Gap(f.Rule, f.Note)] = true // whatever its severity
 			}
 		}
 		own := len(facts)
@@ -55,7 +55,7 @@ func (c *Checker) facts() (facts []fact.Fact) {
 				lost[f.Other] = true
 			}
 		}
-		facts = slices.DeleteFunc(facts, func(f fact.Fact) bool { return f.Kind == fact.Blackhole && f.Severity == fact.Warning && lost[f.Rule] })
+		facts = slices.DeleteFunc(facts, func(f fact.Fact) bool { return f.Kind == fact.Blackhole && f.Severity < fact.Error && lost[f.Rule] })
 	}
 	slices.SortFunc(facts, compareFacts)
 	return slices.CompactFunc(facts, func(a, b fact.Fact) bool { return a.Key == b.Key })
@@ -131,9 +131,7 @@ func (c *Checker) Report(ctx context.Context, limit int) (*Report, error) {
 			for kind := range fact.Kinds {
 				t := tallies[severity][kind]
 				for _, a := range c.locals {
-					if int(kind.Severity()) == severity {
-						t.Count += a.Unlisted(kind)
-					}
+					t.Count += a.Unlisted(fact.Severity(severity), kind)
 				}
 				if t.Kind, t.Severity = kind.String(), Severity(severity); t.Count > 0 {
 					report.Summary = append(report.Summary, t)

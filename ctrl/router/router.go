@@ -197,9 +197,7 @@ func (r *Router) send(frame []byte, state flow.Match, actions []flow.Action) boo
 }
 
 // OwnsRule reports whether a rule is one that a Router adds while it runs.
-func OwnsRule(r *flow.Rule) bool {
-	return r.Cookie == routing.NeighbourCookie || r.Cookie == routing.SizeCookie || r.Cookie == routing.MirrorCookie
-}
+func OwnsRule(r *flow.Rule) bool { return routing.OwnsCookie(r.Cookie) }
 
 func withCookie(table uint8, cookie uint64) flow.Filter {
 	return flow.Filter{Table: table, Cookie: cookie, CookieMask: ^uint64(0)}

@@ -28,7 +28,7 @@ func TestCompiledRulesPassTheCheck(t *testing.T) {
 			report, err := checker.Report(t.Context(), 0)
 			must(t, err)
 			for _, f := range report.Findings {
-				if f.Severity == analyze.Error {
+				if f.Severity > analyze.Info {
 					t.Errorf("%s with %d tables: %s %s", path, len(l), f.Rules[0].Text, f.Message)
 				}
 			}

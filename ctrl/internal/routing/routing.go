@@ -57,6 +57,9 @@ const (
 	MirrorGroups = 0x58 << 24
 )
 
+// OwnsCookie reports whether a cookie is that of one of the run time's rules.
+func OwnsCookie(cookie uint64) bool { return cookie >= NeighbourCookie && cookie <= MirrorCookie }
+
 // Priorities in the egress table.
 const (
 	UnresolvedPriority = 1 // and the next

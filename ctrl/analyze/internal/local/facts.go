@@ -60,7 +60,7 @@ var pairMessages = [fact.Kinds]string{
 
 // pairFact reports x and y, where spare says that y may go if x holds it.
 func (s *Searcher) pairFact(ways []arrival, x, y *model.Rule, kind fact.Kind, spare bool) fact.Fact {
-	key, match := fact.Key{Kind: kind, Severity: kind.Severity(), Rule: x, Other: y}, model.MatchRelation(x, s.patternOf(x.Cube), y)
+	key, match := fact.Key{Kind: kind, Severity: severityOf(x, y, kind), Rule: x, Other: y}, model.MatchRelation(x, s.patternOf(x.Cube), y)
 	message := pairMessages[kind]
 	var removable *model.Rule
 	switch same := kind == fact.Redundancy || kind == fact.Duplication; {
@@ -70,6 +70,9 @@ func (s *Searcher) pairFact(ways []arrival, x, y *model.Rule, kind fact.Kind, sp
 		removable, key.Severity, message = y, fact.Warning, message+"; the second can be removed"
 	case (kind == fact.Shadowing || kind == fact.Inclusion) && x.Priority == y.Priority && match != model.Equal:
 		message = "may never fire: the second rule matches all of its packets at the same priority"
+	}
+	if kind == fact.Redundancy && removable != nil && removable.Compiled { // the next apply would put it back
+		key.Severity = fact.Info
 	}
 	return fact.Fact{Key: key, Prove: func() fact.Proof {
 		proof := fact.Proof{Message: message, Rules: []*model.Rule{x, y}, Match: match.String(), Actions: x.Does.Relation(y.Does).String(), Removable: removable}
@@ -157,8 +160,20 @@ func gapOf(r *model.Rule, known map[uint32]string) string {
 	return cmp.Or(first(r.Apply), first(r.Write))
 }
 
+// gapKey does not warn of what every compiled bridge, static router or label switch does.
+func gapKey(r *model.Rule, gap string) fact.Key {
+	key := fact.Gap(r, gap)
+	usual := func(a flow.Action) bool {
+		return a.Type == flow.Answer || a.Type == flow.PopMPLS || r.Switch.Bridges(a)
+	}
+	if r.Compiled && r.Foreign == "" && hasAction(r, usual) {
+		key.Severity = fact.Info
+	}
+	return key
+}
+
 func (s *Searcher) gapFact(ways []arrival, r *model.Rule, gap string) fact.Fact {
-	return fact.Fact{Key: fact.Gap(r, gap), Prove: func() fact.Proof {
+	return fact.Fact{Key: gapKey(r, gap), Prove: func() fact.Proof {
 		proof := fact.Proof{Message: gap, Rules: []*model.Rule{r}}
 		if r.Foreign == "" && !r.Impossible {
 			s.witness(&proof, ways, r.Cube, r)
@@ -168,7 +183,7 @@ func (s *Searcher) gapFact(ways []arrival, r *model.Rule, gap string) fact.Fact 
 }
 
 func (a *Analysis) troubleFact(t trouble, packets bdd.Set) fact.Fact {
-	key := fact.Gap(t.rule, t.gap)
+	key := gapKey(t.rule, t.gap)
 	if t.gap == "" {
 		key = fact.Spin(t.rule)
 	}

@@ -45,6 +45,9 @@ func (h *holeFinder) appendFact(facts []fact.Fact, r *model.Rule) []fact.Fact {
 	}
 	proof.Path = []fact.Hop{{In: proof.Enters, Rules: fact.Distinct(branches[0].Rules)}}
 	key := fact.Key{Kind: fact.Blackhole, Severity: fact.Warning, Rule: r, Note: why}
+	if r.Compiled && r.Priority == 0 && r.Next.Kind != flow.Stop { // it offers what no service takes to the user's own rules
+		key.Severity = fact.Info
+	}
 	return append(facts, fact.Fact{Key: key, Prove: func() fact.Proof { return proof }})
 }
 

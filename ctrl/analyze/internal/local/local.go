@@ -33,8 +33,8 @@ type Analysis struct {
 	blind       bool               // some packet meets tables in a way that is not known
 
 	verdicts           map[*model.Rule]*verdict
-	listed, counts     [fact.Kinds]int
-	overlaps, affected []*model.Rule // working memory
+	listed, counts     [fact.Error + 1][fact.Kinds]int // of pairs, by severityOf
+	overlaps, affected []*model.Rule                   // working memory
 }
 
 // door leads to a table's clauses, or to its other rules.
@@ -81,7 +81,7 @@ func New(s *space.Space, sw *model.Switch, done func()) *Analysis {
 		a.verdicts[r] = &verdict{}
 		a.pairUp(r, r.Priority, func(x, y *model.Rule, kind fact.Kind) {
 			if x == r {
-				a.counts[kind]++
+				a.counts[severityOf(x, y, kind)][kind]++
 				a.list(x, y, kind)
 			}
 		})
@@ -206,7 +206,7 @@ func (a *Analysis) Changed(r *model.Rule, added bool, region *bdd.Region) {
 	if added {
 		a.verdicts[r] = &verdict{}
 		a.pairUp(r, 0, func(x, y *model.Rule, kind fact.Kind) {
-			a.counts[kind]++
+			a.counts[severityOf(x, y, kind)][kind]++
 			a.list(x, y, kind)
 		})
 	} else {

@@ -70,25 +70,36 @@ func classify(match, actions model.Relation) fact.Kind {
 	return fact.Shadowing
 }
 
+// severityOf spares a compiler's overlaps: it has put its rules in order on purpose, and no user can mend them.
+func severityOf(x, y *model.Rule, kind fact.Kind) fact.Severity {
+	if kind == fact.Correlation && x.Compiled && y.Compiled {
+		return fact.Info
+	}
+	return kind.Severity()
+}
+
 func (v *verdict) has(kind fact.Kind) bool { return v.kinds>>kind&1 != 0 }
 
 func (a *Analysis) list(x, y *model.Rule, kind fact.Kind) {
-	if v := a.verdicts[x]; a.listed[kind] < ListedPairs || !v.has(kind) {
+	listed := &a.listed[severityOf(x, y, kind)][kind]
+	if v := a.verdicts[x]; *listed < ListedPairs || !v.has(kind) {
 		v.pairs, v.kinds = append(v.pairs, pair{y, kind}), v.kinds|1<<kind
-		a.listed[kind]++
+		*listed++
 	}
 }
 
-// Unlisted returns how many pairs of a kind are only counted.
-func (a *Analysis) Unlisted(kind fact.Kind) int { return a.counts[kind] - a.listed[kind] }
+// Unlisted returns how many pairs of a severity and kind are only counted.
+func (a *Analysis) Unlisted(s fact.Severity, kind fact.Kind) int {
+	return a.counts[s][kind] - a.listed[s][kind]
+}
 
 func (a *Analysis) forget(r *model.Rule) {
 	var bereft []*model.Rule
 	for _, p := range a.verdicts[r].pairs {
-		a.listed[p.kind]--
+		a.listed[severityOf(r, p.higher, p.kind)][p.kind]--
 	}
-	a.pairUp(r, 0, func(x, _ *model.Rule, kind fact.Kind) {
-		if a.counts[kind]--; x != r && a.unlist(x, r, kind) {
+	a.pairUp(r, 0, func(x, y *model.Rule, kind fact.Kind) {
+		if a.counts[severityOf(x, y, kind)][kind]--; x != r && a.unlist(x, r, kind) {
 			bereft = append(bereft, x)
 		}
 	})
@@ -115,9 +126,9 @@ func (a *Analysis) unlist(x, y *model.Rule, kind fact.Kind) bool {
 		return false
 	}
 	v.pairs = slices.Delete(v.pairs, i, i+1)
-	if a.listed[kind]--; slices.ContainsFunc(v.pairs, func(p pair) bool { return p.kind == kind }) {
+	if a.listed[severityOf(x, y, kind)][kind]--; slices.ContainsFunc(v.pairs, func(p pair) bool { return p.kind == kind }) {
 		return false
 	}
 	v.kinds &^= 1 << kind
-	return a.Unlisted(kind) > 0
+	return a.Unlisted(kind.Severity(), kind)+a.Unlisted(fact.Info, kind) > 0
 }

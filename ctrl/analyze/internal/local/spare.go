@@ -22,7 +22,7 @@ type Spare struct {
 func (a *Analysis) Spares(step func()) (spares []Spare) {
 	rules, gone := a.Switch.Rules(), map[*model.Rule]bool{}
 	// Which packets get to a table may change when a rule expires, and is open where priorities tie.
-	fickle := a.counts[fact.Ambiguous] > 0 || slices.ContainsFunc(rules, func(r *model.Rule) bool { return !reliable(r) })
+	fickle := a.counts[fact.Error][fact.Ambiguous] > 0 || slices.ContainsFunc(rules, func(r *model.Rule) bool { return !reliable(r) })
 	for _, r := range slices.Backward(rules) {
 		t, v := a.Switch.Tables[r.Table], a.verdicts[r]
 		if v.fate == live && !v.removable || v.fate == malformed && !r.Impossible || !Changeable(r) || t.Clauses > 0 || len(t.Learnt) > 0 {

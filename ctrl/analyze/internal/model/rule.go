@@ -20,7 +20,7 @@ type Rule struct {
 	Line    int    // in the switch's file, or 0
 	Foreign string // names an extension, in which case the rest is only a part of the rule
 
-	Compiled bool // from a file of services
+	Compiled bool // from a file of services, or from the router that one describes
 
 	Switch     *Switch
 	Cube       bdd.Cube
