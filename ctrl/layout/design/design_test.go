@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"weir/ctrl/internal/routing"
 	"weir/ctrl/internal/step"
 	"weir/ctrl/layout"
 	"weir/dataplane/flow"
@@ -104,6 +105,27 @@ func TestMeasureFrames(t *testing.T) {
 	for i, s := range services {
 		if s.Frequency != float64(i+1) {
 			t.Errorf("%s has %v packets, want %d", s.Name, s.Frequency, i+1)
+		}
+	}
+}
+
+func TestADynamicRoutersPacketsAreCountedOnce(t *testing.T) {
+	services, err := Parse([]string{"l2", "ipv4", "ipv6"})
+	labtest.Must(t, err)
+	onward := flow.Instructions{Next: flow.Jump{Kind: flow.Goto, Table: 10}}
+	rules := []flow.Rule{
+		{Cookie: step.Cookie(step.IPv4), Instructions: onward},
+		{Cookie: routing.MirrorCookie, Match: flow.Match{flow.Exact(flow.EthType, flow.EtherIPv6)}, Instructions: onward},
+		{Cookie: routing.NeighbourCookie}, {Cookie: routing.SizeCookie},
+	}
+	labtest.Must(t, MeasureRules(services, func(yield func(*flow.RuleStats, error) bool) {
+		for i := 0; i < len(rules) && yield(&flow.RuleStats{Rule: rules[i], Counts: flow.Counts{Packets: uint64(i + 1)}}, nil); {
+			i++
+		}
+	}))
+	for i, s := range services {
+		if s.Frequency != float64(i) {
+			t.Errorf("%s has %v packets, want %d", s.Name, s.Frequency, i)
 		}
 	}
 }

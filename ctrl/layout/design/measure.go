@@ -5,6 +5,7 @@ import (
 	"iter"
 	"slices"
 
+	"weir/ctrl/internal/routing"
 	"weir/ctrl/internal/step"
 	"weir/dataplane"
 	"weir/dataplane/flow"
@@ -119,7 +120,10 @@ func MeasureRules(services []Service, rules iter.Seq2[*flow.RuleStats, error]) e
 			return err
 		}
 		ends, compiled := step.OfCookie(r.Cookie)
-		for i := 0; i < len(order) && r.Packets > 0 && r.Next.Kind == flow.Stop; i++ {
+		// A dynamic router's packets are counted at their routes, since a neighbour's rule takes both families.
+		route := ends == step.IPv4 || ends == step.IPv6 || r.Cookie == routing.MirrorCookie
+		last := route || r.Next.Kind == flow.Stop && !routing.OwnsCookie(r.Cookie)
+		for i := 0; i < len(order) && r.Packets > 0 && last; i++ {
 			confined := func(m flow.Match) bool { return m.Covers(r.Match) }
 			if ends != nil && ends.Name == order[i].Name || !compiled && slices.ContainsFunc(packets[i], confined) {
 				order[i].Frequency += float64(r.Packets)
