@@ -125,12 +125,23 @@ func (c *compiler) readCheck(n yamlfile.Node, l listener, to netip.AddrPort, slo
 		n.Failf("the router has no address from which to check %v; give it one, or check: false", k.To)
 	}
 	number, fresh := c.number(fmt.Sprint("check ", zoneOf(k.vrf), k.To, " ", k.Port))
-	if k.ID = max(number, 1); fresh {
+	if k.ID, k.AnyPort = max(number, 1), k.Port != 0 && k.Port != l.onlyPort(to); fresh {
 		c.checks = append(c.checks, k)
-	} else if !slices.ContainsFunc(c.checks, func(o check) bool { return o.Check == k.Check }) {
+		return k.ID
+	}
+	shared := &c.checks[slices.IndexFunc(c.checks, func(o check) bool { return o.ID == k.ID })]
+	if shared.AnyPort = shared.AnyPort || k.AnyPort; shared.Interval != k.Interval || shared.Failures != k.Failures {
 		n.Failf("another balancer checks %v in the same way, but with another interval or count of failures", k.To)
 	}
 	return k.ID
+}
+
+// onlyPort returns the port at which a backend gets all of a listener's connections, or 0.
+func (l *listener) onlyPort(to netip.AddrPort) uint16 {
+	if to.Port() == 0 && len(l.ports) == 1 && l.ports[0].Mask.Lo == math.MaxUint16 {
+		return uint16(l.ports[0].Value.Lo)
+	}
+	return to.Port()
 }
 
 func (k *check) read(get func(string) yamlfile.Node) {

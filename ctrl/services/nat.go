@@ -93,7 +93,7 @@ func (c *compiler) readNAT(list, balancers yamlfile.Node) {
 
 func (c *compiler) readMasquerade(get func(string) yamlfile.Node, rank int) {
 	sides, sources := c.readSides(get("out")), c.readPrefixes(get("from"), everywhere[0])
-	if get("masquerade").Text(); !get("masquerade").Bool() {
+	if get("masquerade").Text(); !get("masquerade").Bool() || !c.spend(len(sides)*len(sources)) {
 		return
 	}
 	for _, out := range sides {
@@ -113,8 +113,12 @@ func (c *compiler) readPool(get func(string) yamlfile.Node, rank int) {
 		return
 	}
 	low, high := pool[0], pool[len(pool)-1]
-	for _, out := range c.readSides(get("out")) {
-		for _, from := range c.readPrefixes(get("from"), everywhere[familyOf(low)]) {
+	sides, sources := c.readSides(get("out")), c.readPrefixes(get("from"), everywhere[familyOf(low)])
+	if !c.spend(len(sides) * len(sources)) {
+		return
+	}
+	for _, out := range sides {
+		for _, from := range sources {
 			if familyOf(from.Addr()) != familyOf(low) {
 				get("from").Failf("%v and the pool mix IPv4 with IPv6", from)
 			}

@@ -171,7 +171,12 @@ func (c *compiler) strangerNode(filter *node) *node {
 
 // secondAddresses returns the sources that the second zone may give.
 func (c *compiler) secondAddresses() (all []netip.Addr) {
+	done := map[[2]netip.Addr]bool{} // a pool has a rule for each of its sources
 	for _, s := range c.sources {
+		if done[[2]netip.Addr{s.low, s.high}] {
+			continue
+		}
+		done[[2]netip.Addr{s.low, s.high}] = true
 		for a := s.low; a.IsValid() && a.Compare(s.high) <= 0; a = a.Next() {
 			all = append(all, a)
 		}

@@ -22,7 +22,8 @@ type Check struct {
 	To       netip.Addr    `json:"to"`
 	Port     uint16        `json:"port"` // of TCP, or 0 to ping
 	Interval time.Duration `json:"interval"`
-	Failures int           `json:"failures"` // in a row, after which the backend is down
+	Failures int           `json:"failures"`           // in a row, after which the backend is down
+	AnyPort  bool          `json:"any_port,omitempty"` // the backend serves other ports than Port
 
 	Routes   uint8  `json:"routes"` // the table at which probes enter
 	Metadata uint64 `json:"metadata"`

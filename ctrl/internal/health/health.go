@@ -135,7 +135,9 @@ func (m *Monitor) send(b *backend, reset bool) {
 // endStalled forgets a backend's connections, but for those of TCP that it has accepted.
 func (m *Monitor) endStalled(b *backend) {
 	f := conns.Filter{Zone: &b.Zone, DstNAT: true, Reply: conns.TupleFilter{Src: netip.PrefixFrom(b.To, b.To.BitLen()), SrcPort: b.Port}}
-	f.Proto = flow.ProtoUDP
+	if f.Proto = flow.ProtoUDP; b.AnyPort {
+		f.Reply.SrcPort = 0
+	}
 	m.sw.Dataplane().Connections().Flush(&f)
 	f.Proto, f.State = flow.ProtoTCP, "syn_sent"
 	m.sw.Dataplane().Connections().Flush(&f)
