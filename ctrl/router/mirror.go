@@ -121,6 +121,7 @@ func (m *mirror) change(r *kernel.Route) {
 	}
 	m.each(r, func(v *mirroredVRF, p prefix, w *way) {
 		e := v.routes[p]
+		before := e.unusable()
 		switch same := e.best == w && e.metric == r.Metric; {
 		case r.Deleted && e.best == nil:
 			return
@@ -138,8 +139,17 @@ func (m *mirror) change(r *kernel.Route) {
 		default:
 			e.offer(w, r.Metric)
 		}
+		m.counts.unusable.Add(e.unusable() - before)
 		v.routes[p], v.dirty = e, append(v.dirty, p)
 	})
+}
+
+// unusable is what the prefix adds to that count.
+func (e *mirrored) unusable() int64 {
+	if e.best != nil && !e.best.usable {
+		return 1
+	}
+	return 0
 }
 
 // offer keeps the first route of the lowest metric among those that weir can use.
@@ -174,9 +184,7 @@ func (m *mirror) reread() {
 			if e.best == nil || usable(e.best) != e.installed {
 				v.dirty = append(v.dirty, p)
 			}
-			if e.best != nil && !e.best.usable {
-				unusable++
-			}
+			unusable += e.unusable()
 		}
 	}
 	m.counts.unusable.Store(unusable)

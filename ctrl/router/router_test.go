@@ -3,6 +3,7 @@ package router
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -12,7 +13,11 @@ import (
 
 	"weir/ctrl/internal/routing"
 	"weir/ctrl/layout"
+	"weir/ctrl/router/internal/kernel"
+	"weir/ctrl/router/internal/wire"
 	"weir/dataplane/flow"
+	"weir/dataplane/port"
+	"weir/ring/netlab/labtest"
 )
 
 const campus = `
@@ -200,4 +205,46 @@ func TestABridgeRejectsWithoutARouter(t *testing.T) {
 	r := newRig(t, nil, "bridge: {ports: [1, 2]}\nacl: {rules: [{action: reject, proto: udp}]}")
 	r.arrive(1, alice.udp("10.1.0.3", 9, 0, 20))
 	r.expect("the error", "1 >010002 vlan10 10.1.0.3 ttl64 DestinationUnreachable(CommAdminProhibited)")
+}
+
+func TestARouteFileLeavesLinkLocalAddressesAlone(t *testing.T) {
+	routes := labtest.File(t, []byte("fe80::/64 dev eth0 proto kernel metric 256 pref medium\n2001:db8::/32 via fe80::7%a\n"))
+	r := newRig(t, nil, campus+"    - file: "+routes)
+	r.arrive(1, station{"fe80::7", 10}.answers(wire.LinkLocal(routerMAC).String()))
+	if got := r.state("fe80::7"); got != "reachable" {
+		t.Errorf("the next hop is %s", got)
+	}
+}
+
+func TestTheHostsDiscoveryPassesALayoutsACL(t *testing.T) {
+	for _, acl := range []string{"{default: deny}", "{stateful: true, default: allow}"} {
+		r := newRig(t, layout.Services(), "router: {host: true, interfaces: {1: {addresses: 'fd00:1::1/64'}}}\nacl: "+acl)
+		_, err := r.sw.AddPort(port.Spec{Number: routing.TapPorts + 1, Kind: port.Null})
+		must(t, err)
+		r.arrive(routing.TapPorts+1, station{"fd00:1::1", 0}.asksFor("fd00:1::2"))
+		r.expect(acl, "1 >000002 fd00:1::1 ttl255 NeighborSolicitation")
+	}
+}
+
+func TestANewFileCallsNoHostUnreachable(t *testing.T) {
+	r := newRig(t, nil, campus)
+	r.arrive(1, alice.udp(bob.address, 9, 0, 20))
+	r.sent()
+	r.adopt(r.settings.interfaces, false)
+	if r.expect("errors"); r.dropped(displaced) != 1 {
+		t.Error("the held packet is not counted")
+	}
+}
+
+func TestUnusableRoutesAreCountedAsTheyChange(t *testing.T) {
+	r := newRig(t, nil, campus)
+	m := &mirror{Router: r.Router, vrfs: []*mirroredVRF{{Interface: &routing.Interface{Mirror: &routing.Mirror{}}}}}
+	m.startAfresh()
+	route := kernel.Route{To: netip.MustParsePrefix("192.0.2.0/24"), Hops: []kernel.Hop{{Link: 9}}}
+	for _, want := range []int64{1, 0} {
+		if m.change(&route); r.counts.unusable.Load() != want {
+			t.Errorf("the count is %d, want %d", r.counts.unusable.Load(), want)
+		}
+		route.Deleted = true
+	}
 }

@@ -78,7 +78,7 @@ func (r *Router) adopt(interfaces []*routing.Interface, first bool) {
 		before[l.Name] = l
 	}
 	for _, n := range slices.Clone(r.neighbours.asking) {
-		r.abandon(n, unresolved)
+		r.abandon(n, displaced) // its senders are not told that it is unreachable, since it may not be
 	}
 	r.settings.interfaces, r.links, r.neighbours = interfaces, map[uint32]*link{}, neighbourTable{}
 	for _, i := range interfaces {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"weir/ctrl/internal/routing"
 	"weir/ctrl/internal/step"
 	"weir/ctrl/yamlfile"
 	"weir/dataplane/flow"
@@ -152,6 +153,13 @@ func (c *compiler) discoveryNode(cookie uint64) *node {
 				for _, kind := range []uint64{neighbourSolicitation, neighbourAdvertisement} {
 					n.add(rule{rank: 2, next: c.dispatch}, append(slices.Clip(match), to, flow.Exact(flow.ICMPv6Type, kind))...)
 				}
+			}
+		}
+	}
+	for _, i := range c.interfaces {
+		if i.tap != "" && !c.free { // only then do the host's frames meet the ACL
+			for _, match := range discoveries() {
+				n.add(rule{next: c.dispatch}, append(match, flow.Exact(flow.InPort, uint64(routing.TapPorts+i.id)))...)
 			}
 		}
 	}

@@ -11,6 +11,8 @@ import (
 	"weir/dataplane/flow"
 )
 
+const leastIPv6MTU = 1280
+
 // readDynamicInterface reads an interface on a port, which its name or port gives, or on a VLAN.
 func (c *compiler) readDynamicInterface(v *vrf, name, settings yamlfile.Node) {
 	get := settings.Fields(interfaceKeys...)
@@ -34,6 +36,9 @@ func (c *compiler) readDynamicInterface(v *vrf, name, settings yamlfile.Node) {
 	c.readAddresses(i, get("addresses"))
 	if len(i.addresses) > routing.MaxAddresses {
 		get("addresses").Failf("%d addresses are over the limit of %d", len(i.addresses), routing.MaxAddresses)
+	}
+	if _, has := i.address(1); has && i.mtu != 0 && i.mtu < leastIPv6MTU {
+		get("mtu").Failf("an interface with an IPv6 address needs at least %d, below which hosts ignore its errors", leastIPv6MTU)
 	}
 	c.readNeighbours(i, get("neighbors"))
 	c.readTap(i, name, get("tap"))

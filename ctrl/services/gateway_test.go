@@ -271,6 +271,7 @@ func TestVRFsKeepTheirConnectionsApart(t *testing.T) {
 func TestGatewayErrorsNameTheirCause(t *testing.T) {
 	for section, want := range map[string]string{
 		"nat: {out: wan, masquerade: true}":                                                         `no router has an interface "wan"; there are: staff, servers, 3`,
+		"    4: {addresses: 'fd00::1/64', mtu: 1279}":                                               "needs at least 1280",
 		"nat: {masquerade: true}":                                                                   "out: an interface of the router is needed",
 		"nat: {out: 3}":                                                                             "an entry needs masquerade",
 		"nat: {out: 3, masquerade: true, port: 80}":                                                 "does not go with masquerading",

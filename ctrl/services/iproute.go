@@ -146,6 +146,9 @@ func (r *router) addEntry(e *routeEntry) error {
 	if _, neighbour := r.vrf.neighbours[p.Addr()]; direct && (p.Addr().IsMulticast() || p.IsSingleIP() && (neighbour || r.vrf.owns(p.Addr()))) {
 		return nil // it is among the implied routes
 	}
+	if direct && r.dynamic && p.Addr().Is6() && p.Addr().IsLinkLocalUnicast() {
+		return nil // a drop would hide the router's own link-local addresses
+	}
 	if direct && r.dynamic && slices.ContainsFunc(r.vrf.own, func(own netip.Prefix) bool { return own.Bits() <= p.Bits() && own.Contains(p.Addr()) }) {
 		return nil // an interface reaches it
 	}
