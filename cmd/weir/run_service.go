@@ -19,6 +19,7 @@ func addServiceFlags(cmd *cobra.Command, o *daemon.Service) {
 		var origins config.Origins
 		if o.Config != "" {
 			origins, err = config.Apply(o.Config, flags)
+			o.EmptyConfig = origins == nil
 		}
 		if err == nil {
 			err = origins.Locate(run(cmd, args))

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"weir/ctrl/internal/typed"
+	"weir/internal/advice"
 )
 
 const maxRouteLine = 64 << 10
@@ -50,6 +51,8 @@ func (r *router) readFile(path string) error {
 	}
 	if err := file.flush(); err != nil {
 		return fmt.Errorf("%s:%d: %w", path, file.line, err)
+	} else if file.from == 0 {
+		advice.NoteEmptyRouteFile(r.Program, path)
 	}
 	return nil
 }

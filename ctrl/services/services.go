@@ -17,6 +17,7 @@ import (
 	"weir/ctrl/internal/step"
 	"weir/ctrl/yamlfile"
 	"weir/dataplane/flow"
+	"weir/internal/advice"
 )
 
 const (
@@ -28,8 +29,11 @@ const (
 	lowBits   = 1<<24 - 1
 )
 
+type notes = advice.Notes
+
 // Program is a compiled file.
 type Program struct {
+	notes
 	path    string
 	entries []flow.Change // meters and groups
 	rules   []flow.Rule

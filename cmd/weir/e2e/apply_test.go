@@ -104,3 +104,16 @@ func TestReloadDisplacesAppliedServices(t *testing.T) {
 	}
 	c.prints("", "groups")
 }
+
+func TestARunningRouterMovesToAnotherLayout(t *testing.T) {
+	t.Parallel()
+	file := flowFile(t, "router: {interfaces: {1: {addresses: 10.0.0.1/24, mtu: 1400}}}", "acl: {stateful: true, default: allow}")
+	c := console{t, startSwitch(t, nil, fivePorts("--services", file)...).socket}
+	measuresIn := func(table string) {
+		t.Helper()
+		eventually(t, "the router has its own rules", func() bool { return strings.Contains(c.run("flows", "list", table), "cookie=0x7765697200000101") })
+	}
+	measuresIn("table=10")
+	c.run("apply", file, "--layout", "services")
+	measuresIn("table=11")
+}

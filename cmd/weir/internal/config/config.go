@@ -25,10 +25,14 @@ const maxBytes = 1 << 20
 type Origins map[string]yamlfile.Node
 
 // Apply gives each flag that is not yet set the value that the file has for it.
+// The Origins of an empty file are nil.
 func Apply(path string, flags *pflag.FlagSet) (Origins, error) {
 	root, err := yamlfile.Read(path, maxBytes)
 	if err != nil {
 		return nil, err
+	}
+	if !root.IsSet() {
+		return nil, nil
 	}
 	var keys []string
 	flags.VisitAll(func(f *pflag.Flag) {

@@ -46,6 +46,9 @@ func (s *Service) openLog(to io.Writer) (*switchLog, error) {
 		return nil, fmt.Errorf("--log-format: %.40q is neither text nor json", s.LogFormat)
 	}
 	signal.Ignore(syscall.SIGPIPE) // which a write to a closed standard stream would raise
+	if s.EmptyConfig {
+		l.Warn("the config file is empty, so only the command line's settings apply", "file", s.Config)
+	}
 	return l, nil
 }
 

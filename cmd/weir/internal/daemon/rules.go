@@ -14,16 +14,39 @@ import (
 	"weir/dataplane/flow"
 )
 
-// sources returns what the rules come from. open gives the flow file from its start.
-func (d *daemon) sources(open func() io.Reader) (sources []reload.Source, err error) {
-	if d.Flows != "" {
-		sources = append(sources, d.flowSource(d.Flows, open))
+// emptiness notes the files that say nothing, as a failed export leaves them.
+type emptiness struct {
+	flows      bool
+	routeFiles []string
+}
+
+// sources returns what the rules come from. open gives the flow file from its
+// start. Once they have been read, empty is filled in.
+func (d *daemon) sources(open func() io.Reader, empty *emptiness) (sources []reload.Source, err error) {
+	if empty.flows = d.Flows != ""; empty.flows {
+		sources = append(sources, empty.watch(d.flowSource(d.Flows, open)))
 	}
 	if d.Services != "" {
-		compiled, err := d.compileServices()
+		compiled, err := d.compileServices(empty)
 		return append(sources, compiled), err
 	}
 	return sources, nil
+}
+
+func (e *emptiness) watch(flows reload.Source) reload.Source {
+	return func() (iter.Seq2[flow.Change, error], func(int, error) error) {
+		changes, locate := flows()
+		return func(yield func(flow.Change, error) bool) {
+			for change, err := range changes {
+				if _, adds := change.(*flow.AddRule); adds {
+					e.flows = false
+				}
+				if !yield(change, err) {
+					return
+				}
+			}
+		}, locate
+	}
 }
 
 func (d *daemon) flowSource(name string, open func() io.Reader) reload.Source {
@@ -41,7 +64,8 @@ func (d *daemon) loadRules() error {
 			return err
 		}
 	}
-	sources, err := d.sources(func() io.Reader { return d.flows })
+	var empty emptiness
+	sources, err := d.sources(func() io.Reader { return d.flows }, &empty)
 	switch {
 	case err != nil:
 		return err
@@ -52,7 +76,7 @@ func (d *daemon) loadRules() error {
 	}
 	err = d.loader.Load(sources)
 	if err == nil {
-		d.warnIfEmpty()
+		d.warnIfEmpty(empty)
 	}
 	return err
 }
@@ -71,7 +95,8 @@ func (d *daemon) reloadRules(ctx context.Context) error {
 		}
 		defer flows.Close()
 	}
-	sources, err := d.sources(func() io.Reader { return io.NewSectionReader(flows, 0, math.MaxInt64) })
+	var empty emptiness
+	sources, err := d.sources(func() io.Reader { return io.NewSectionReader(flows, 0, math.MaxInt64) }, &empty)
 	if err != nil {
 		return err
 	}
@@ -82,13 +107,19 @@ func (d *daemon) reloadRules(ctx context.Context) error {
 	n, err := d.loader.Reload(ctx, sources)
 	if err == nil {
 		d.logger.Info("rules are reloaded", "added", n.Added, "changed", n.Changed, "removed", n.Removed, "unchanged", n.Unchanged)
-		d.warnIfEmpty()
+		d.warnIfEmpty(empty, "rules_removed", n.Removed)
 	}
 	return err
 }
 
-func (d *daemon) warnIfEmpty() {
+func (d *daemon) warnIfEmpty(empty emptiness, details ...any) {
+	warn := func(message, path string) { d.logger.Warn(message, append([]any{"file", path}, details...)...) }
 	if d.sw.Totals().Rules == 0 {
-		d.logger.Warn("the flow file has no rules, so every frame will be dropped", "file", d.Flows)
+		warn("the flow file has no rules, so every frame will be dropped", d.Flows)
+	} else if empty.flows {
+		warn("the flow file has no rules", d.Flows)
+	}
+	for _, path := range empty.routeFiles {
+		warn("the route file has no routes", path)
 	}
 }

@@ -15,7 +15,11 @@ import (
 var ErrLogged = errors.New("see the log")
 
 // Service are the flags for running unattended.
-type Service struct{ Config, LogFormat, LogLevel, Pprof string }
+type Service struct {
+	Config, LogFormat, LogLevel, Pprof string
+
+	EmptyConfig bool // the file has no settings
+}
 
 // Report tells the service manager why the run failed, if it did. A JSON log
 // gets that as a record too, so that every line of it parses.

@@ -12,6 +12,7 @@ import (
 	"weir/ctrl/layout"
 	"weir/ctrl/services"
 	"weir/dataplane/flow"
+	"weir/internal/advice"
 )
 
 // loadLayout reads --layout. It runs before the ports open and also looks for
@@ -41,11 +42,12 @@ func (d *daemon) warnIfLayoutDiffers() {
 }
 
 // compileServices compiles --services for the layout and the ports as they are now.
-func (d *daemon) compileServices() (reload.Source, error) {
+func (d *daemon) compileServices(empty *emptiness) (reload.Source, error) {
 	p, err := services.Compile(d.Services, d.sw.Layout(), d.sw.Ports())
 	if err != nil {
 		return nil, err
 	}
+	empty.routeFiles = advice.EmptyRouteFiles(p)
 	return func() (iter.Seq2[flow.Change, error], func(int, error) error) { return p.Changes(), p.Locate }, nil
 }
 

@@ -20,6 +20,7 @@ func (s *Session) load(adapt func(flow.Change) (flow.Change, error)) error {
 	if err := s.client.ApplySeq(in.changes); err != nil {
 		return in.locate(err)
 	}
+	s.warnOfEmptyFiles(in, 0)
 	return s.applied(in.count())
 }
 
@@ -69,6 +70,7 @@ func (s *Session) ReplaceFlows() error {
 	if err != nil {
 		return in.locate(err)
 	}
+	s.warnOfEmptyFiles(in, n.Removed)
 	return s.printReplaced(n)
 }
 

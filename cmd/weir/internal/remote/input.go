@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 
+	"weir/cmd/weir/internal/plain"
 	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/dataplane/flow"
@@ -17,6 +18,7 @@ import (
 // for standard input, or flow text.
 type input struct {
 	readers []*flowtext.Reader
+	names   []string // of each reader
 	files   []*os.File
 	// adapt, if set, may refuse a change or put another in its place.
 	adapt func(flow.Change) (flow.Change, error)
@@ -49,7 +51,7 @@ func (s *Session) openInput() (*input, error) {
 			in.close()
 			return nil, err
 		}
-		in.readers = append(in.readers, flowtext.NewReader(text, name, names...))
+		in.readers, in.names = append(in.readers, flowtext.NewReader(text, name, names...)), append(in.names, name)
 	}
 	return in, nil
 }
@@ -79,6 +81,25 @@ func (in *input) count() (n int) {
 		n += r.Count()
 	}
 	return n
+}
+
+// warnOfEmptyFiles is for input that has been read. A failed export is more likely than a wish for nothing.
+func (s *Session) warnOfEmptyFiles(in *input, removed int) {
+	for i, r := range in.readers {
+		if r.Count() == 0 && s.warn != nil {
+			s.warn(&flowtext.Error{Err: fmt.Errorf("%s is empty%s", plain.Name(in.names[i]), removal(removed))})
+		}
+	}
+}
+
+func removal(rules int) string {
+	switch rules {
+	case 0:
+		return ""
+	case 1:
+		return ", and 1 rule was removed"
+	}
+	return fmt.Sprintf(", and %d rules were removed", rules)
 }
 
 // locate adds the file and line to a switch's refusal.

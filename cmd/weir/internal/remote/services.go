@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"weir/cmd/weir/internal/plain"
 	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/ctrl/layout"
@@ -17,6 +18,7 @@ import (
 	"weir/ctrl/services"
 	"weir/ctrl/target"
 	"weir/dataplane/flow"
+	"weir/internal/advice"
 )
 
 // ApplyOptions are the flags of weir apply.
@@ -47,9 +49,16 @@ func Apply(ctx context.Context, o ApplyOptions, args []string, out io.Writer) er
 		if err != nil {
 			return err
 		}
+		o.warnOfEmptyFiles(p, 0)
 		return printProgram(out, p, l)
 	}
 	return Run(ctx, o.Options, to, nil, out, func(s *Session) error { return s.applyServices(o, files[0], next) })
+}
+
+func (o *ApplyOptions) warnOfEmptyFiles(p *services.Program, removed int) {
+	for _, path := range advice.EmptyRouteFiles(p) {
+		fmt.Fprintf(o.Warnings, "weir: warning: the route file %s has no routes%s\n", plain.Name(path), removal(removed))
+	}
 }
 
 func splitTargets(args []string) (targets, others []string) {
@@ -87,24 +96,27 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 		return err
 	}
 	if o.DryRun {
+		o.warnOfEmptyFiles(p, 0)
 		return printProgram(s.out, p, l)
 	}
 	var bypasses ruleList
 	strangers := 0
+	displaced := func(r *flow.Rule) bool { // the router makes its rules anew for another layout
+		return services.OwnsRule(r) || next != nil && router.OwnsRule(r) && next.Check(r) != nil
+	}
 	goes := func(r *flow.Rule) bool {
 		if !services.OwnsRule(r) && !router.OwnsRule(r) {
-			strangers++
+			if strangers++; p.Bypasses(r) {
+				bypasses.add(r, nil)
+			}
 		}
-		if p.Bypasses(r) {
-			bypasses.add(r, nil)
-		}
-		return services.OwnsRule(r)
+		return displaced(r)
 	}
 	scope := client.Scope{Rule: goes, Entry: services.OwnsEntry, Layout: next, Repeatable: true}
 	if o.Prune {
 		scope.Rule = nil
 	} else if next != nil {
-		if err := s.checkFit(*next, services.OwnsRule); err != nil {
+		if err := s.checkFit(*next, displaced); err != nil {
 			return fmt.Errorf("%w\ndelete them first, or add --prune", err)
 		}
 	}
@@ -114,7 +126,7 @@ func (s *Session) applyServices(o ApplyOptions, file string, next *flow.Layout) 
 	} else if err != nil {
 		return err
 	}
-	if bypasses.rules > 0 {
+	if o.warnOfEmptyFiles(p, n.Removed); bypasses.rules > 0 {
 		fmt.Fprintf(o.Warnings, "weir: warning: these rules from elsewhere can let past what the ACL denies; delete them, or add --prune:%s\n", &bypasses)
 	}
 	n.Left = min(n.Left, strangers) // the router's own rules stay too, but are not from elsewhere
