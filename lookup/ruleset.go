@@ -81,14 +81,17 @@ func (s *ruleSet) add(p *Pattern, e entry) {
 }
 
 func (s *ruleSet) classOf(mask *words) *class {
+	if len(s.classes) == 1 && s.byMask == nil { // a set of one change needs no map
+		s.byMask = map[words]*class{s.classes[0].mask: s.classes[0]}
+	}
 	c := s.byMask[*mask]
 	if c == nil {
-		if s.byMask == nil {
-			s.byMask = map[words]*class{}
-		}
 		c = &class{mask: *mask, columns: columnsOf(mask)}
 		c.stride = c.columns.len() + entryWords
-		s.byMask[*mask], s.classes = c, append(s.classes, c)
+		c.rows = make([]uint32, 0, c.stride)
+		if s.classes = append(s.classes, c); s.byMask != nil {
+			s.byMask[*mask] = c
+		}
 	}
 	return c
 }

@@ -13,6 +13,9 @@ const (
 	listSlack = 16
 	// planCredit is how many rules each change pays to have planned again.
 	planCredit = 8
+	// A table that is up to plainTuples exact ones has little to gain from a plan, so
+	// it waits plainPatience times as long for one while its new rules fit in them.
+	plainTuples, plainPatience = 3, 64
 )
 
 // Table is a set of rules, for the writer. Readers use its Views.
@@ -136,7 +139,7 @@ func (t *Table) placePending() {
 	n := countRules(set.classes)
 	t.changes += n
 	t.credit = min(t.credit+planCredit*n, t.rules)
-	if t.planIsDue() {
+	if t.planIsDue(n) {
 		t.planAll(&set)
 		return
 	}
@@ -176,7 +179,16 @@ func (t *Table) place(p *Pattern, columns columnSet, e entry) {
 	t.list.insert(p, e)
 }
 
-func (t *Table) planIsDue() bool { return t.changes > max(t.planned, listSlack) }
+func (t *Table) planIsDue(unplaced int) bool {
+	due := max(t.planned, listSlack)
+	return t.changes > due && (t.changes > plainPatience*due || unplaced > listSlack || !t.isPlain())
+}
+
+func (t *Table) isPlain() bool {
+	listGrew := 2*len(t.list.rules)+listSlack > t.listLimit
+	return !listGrew && len(t.trees) == 0 && len(t.tuples) <= plainTuples &&
+		!slices.ContainsFunc(t.tuples, func(candidate *tuple) bool { return !candidate.exact })
+}
 
 func (t *Table) planAll(set *ruleSet) {
 	for _, old := range t.trees {
@@ -238,7 +250,7 @@ func (t *Table) Publish() *View {
 }
 
 func (t *Table) publishInto(v *View) {
-	if t.placePending(); t.planIsDue() {
+	if t.placePending(); t.planIsDue(0) {
 		t.planAll(&ruleSet{})
 	}
 	t.list.publish(t.arena, t.sources)

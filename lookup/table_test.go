@@ -266,3 +266,21 @@ func TestSortByHashAgreesWithTheLibrary(t *testing.T) {
 		}
 	}
 }
+
+func TestTurnoverInAnExactTableSeldomPlansIt(t *testing.T) {
+	const kept = 500
+	table, plans := NewTable(newTestArena(t), 1), 0
+	source := func(n int) *Pattern { return &Pattern{Mask: words{3: ^uint32(0)}, Value: words{3: uint32(n)}} }
+	for n := range 40 * kept {
+		before := table.changes
+		if table.Insert(source(n), 1, Result{}); n >= kept {
+			table.Delete(source(n-kept), 1)
+		}
+		if table.Publish(); n >= kept && table.changes < before {
+			plans++
+		}
+	}
+	if l := table.Publish().Layout(); plans == 0 || plans > 4 || l != (Layout{ExactTables: 1, ExactRules: kept}) {
+		t.Errorf("%d plans, ending in %+v", plans, l)
+	}
+}
