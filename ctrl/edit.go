@@ -88,7 +88,6 @@ func (s *Switch) editRules(c *flow.EditRules) (err error) {
 			failure = s.checkEdited(r, &edited)
 		}
 		if tallyEdit(&c.Editing, e.ID(), false, changed, failure) {
-			s.rules.Reserve(len(handles) - i)
 			s.rules.Modify(handles[i], &edited, false)
 			err = s.affordRule(&edited, false)
 		}

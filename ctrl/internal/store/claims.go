@@ -114,7 +114,7 @@ func (s *Store) shown(r ref, e *Entry) *Entry {
 	case e.state&born != 0:
 		return nil
 	case e.state&edited != 0:
-		return &c.other.images[c.images[r]]
+		return c.other.images.at(int(c.images[r]))
 	}
 	return e
 }
@@ -140,7 +140,7 @@ func (s *Store) claimEntry(r ref, e *Entry, deleted bool) {
 		if c.images == nil {
 			c.images = map[ref]int32{}
 		}
-		c.images[r] = int32(len(s.journal.images) - 1)
+		c.images[r] = int32(s.journal.images.n - 1)
 	}
 }
 

@@ -3,7 +3,6 @@ package store
 import (
 	"encoding/binary"
 	"iter"
-	"slices"
 	"time"
 
 	"weir/dataplane/flow"
@@ -13,9 +12,31 @@ import (
 // journal is what the open transaction has done. A deleted entry keeps its
 // cell until Commit, so only edits need an image.
 type journal struct {
-	touched []ref   // each once, in the order of first change
-	images  []Entry // of those that are edited, in the same order
-	orphans []use   // learnt rules whose last teacher went, at least for a while
+	touched []ref  // each once, in the order of first change
+	images  images // of those that are edited, in the same order
+	orphans []use  // learnt rules whose last teacher went, at least for a while
+}
+
+// images grow by chunks, since copying a million would keep other work waiting.
+type images struct {
+	chunks [][]Entry
+	n      int
+}
+
+const imagesPerChunk = 1024
+
+func (list *images) at(i int) *Entry { return &list.chunks[i/imagesPerChunk][i%imagesPerChunk] }
+
+func (list *images) add(e Entry) {
+	if list.n == len(list.chunks)*imagesPerChunk {
+		list.chunks = append(list.chunks, nil)
+	}
+	chunk := &list.chunks[list.n/imagesPerChunk]
+	if *chunk == nil && list.n > 0 {
+		*chunk = make([]Entry, 0, imagesPerChunk)
+	}
+	*chunk = append((*chunk)[:list.n%imagesPerChunk], e)
+	list.n++
 }
 
 // keptJournal is the most entries for which the journal keeps its memory
@@ -24,12 +45,6 @@ const keptJournal = 4096
 
 // Touched returns how many rules the open transaction has changed.
 func (s *Store) Touched() int { return len(s.journal.touched) }
-
-// Reserve makes room in the journal for n more modified rules, which saves copying it as it grows.
-func (s *Store) Reserve(n int) {
-	j := &s.journal
-	j.touched, j.images = slices.Grow(j.touched, n), slices.Grow(j.images, n)
-}
 
 // Add installs a valid rule that Find does not find, with a new ID. It reports
 // false if the table has no cell left, which takes more than 16,000,000 rules,
@@ -86,7 +101,7 @@ func (s *Store) edit(h Handle) *Entry {
 	e := s.entry(h)
 	if e.state&(born|edited) == 0 {
 		s.journal.touched = append(s.journal.touched, h)
-		s.journal.images = append(s.journal.images, s.Hold(e))
+		s.journal.images.add(s.Hold(e))
 		e.state |= edited
 		s.claimEntry(h, e, false)
 	}
@@ -170,13 +185,13 @@ func (e Effect) Stays() bool { return e.Kind != Removed && e.Kind != Transient }
 // comes before the addition of another with its table, priority and match.
 func (s *Store) Effects() iter.Seq[Effect] {
 	return func(yield func(Effect) bool) {
-		images := s.journal.images
+		images, image := s.journal.images, 0
 		for i, r := range s.journal.touched {
 			giveway.Every(32, i)
 			e := s.entry(r)
 			effect := Effect{Entry: e, Recounted: e.state&recounted != 0, ref: r}
 			if e.state&edited != 0 {
-				effect.Before, images = &images[0], images[1:]
+				effect.Before, image = images.at(image), image+1
 			}
 			switch {
 			case e.state&(born|installed) == born:
@@ -259,7 +274,7 @@ func (s *Store) endTransaction() {
 	if len(j.touched) > keptJournal {
 		*j = journal{}
 	}
-	j.touched, j.images, j.orphans = j.touched[:0], j.images[:0], nil
+	j.touched, j.images.n, j.orphans = j.touched[:0], 0, nil
 	if !s.buckets.suits(s.rules) {
 		s.rehash()
 	}
