@@ -11,8 +11,9 @@ func TestMarkdownComparesWithTheBetterPeer(t *testing.T) {
 	r := report{Rows: []rowResults{
 		{Name: "a|b", Results: map[string]result{weir: {Mpps: 12, Intervals: []float64{11, 12, 13}}, ovs: {Mpps: 2}, ovsTuned: {Mpps: 3}, dpdkACL: {Mpps: 24}}},
 		{Name: "wire", Results: map[string]result{weir: {Mpps: 12}, ovs: {Error: "no hugepages"}}},
+		{Name: "churn", Results: map[string]result{weir: {Mpps: 9, ChurnMade: 99_000, Quiet: 10, ShareOfQuiet: 0.91}}},
 	}}
-	for _, want := range []string{"| `a\\|b` | 12 (11-13) | 2 | 3 | 24 | 4.0x | 0.50x |\n", "| `wire` | 12 | failed |  |  |  |  |\n"} {
+	for _, want := range []string{"| `churn` | 9, 99000 changes/s, 91% of its quiet rate |", "| `a\\|b` | 12 (11-13) | 2 | 3 | 24 | 4.0x | 0.50x |\n", "| `wire` | 12 | failed |  |  |  |  |\n"} {
 		if !strings.Contains(r.markdown(), want) {
 			t.Errorf("no %q in\n%s", want, r.markdown())
 		}

@@ -60,6 +60,7 @@ type row struct {
 	files    string        // or a directory such as it exports
 	peerWarm time.Duration // Open vSwitch lets its flow cache grow only slowly
 	churn    int
+	inTurns  bool // with the churn and without
 	via      attachment
 	idle     int // veths to add to the running switch
 	weirOnly bool
@@ -95,6 +96,7 @@ var builtInRows = []row{
 	{name: "pipeline-1k", workload: []string{"pipeline", "--flow-count=1000"}, peerWarm: 6 * time.Second},
 	{name: "pipeline", workload: []string{"pipeline"}, peerWarm: 30 * time.Second},
 	{name: "churn", workload: []string{"pipeline"}, peerWarm: 30 * time.Second, churn: 10_000},
+	{name: "churn-100k", workload: []string{"pipeline"}, churn: 100_000, inTurns: true, weirOnly: true},
 	{name: "deep-1k", workload: []string{"deep", "--flow-count=1000"}, peerWarm: 6 * time.Second},
 	{name: "skewed", workload: []string{"skewed"}, peerWarm: 30 * time.Second},
 	{name: "deep-churn", workload: []string{"deep"}, peerWarm: 30 * time.Second, churn: 10_000},

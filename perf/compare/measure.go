@@ -15,7 +15,6 @@ import (
 	"weir/ctrl/client"
 	"weir/ctrl/flowtext"
 	"weir/ctrl/target"
-	"weir/dataplane/flow"
 	"weir/dataplane/port"
 	"weir/ring/netlab"
 )
@@ -28,6 +27,8 @@ type result struct {
 	GbitIntervals []float64 `json:"intervals_gbit_s,omitempty"` // Gbits is their median
 	Retransmits   int       `json:"retransmits,omitempty"`
 	WithoutIdle   float64   `json:"without_idle_ports_mpps,omitempty"`
+	Quiet         float64   `json:"quiet_mpps,omitempty"`     // in turns with the churn
+	ShareOfQuiet  float64   `json:"share_of_quiet,omitempty"` // the median over those turns
 	FirstSecond   float64   `json:"first_second_mpps,omitempty"`
 	Offered       float64   `json:"offered_mpps,omitempty"`
 	Port3Share    float64   `json:"port3_share,omitempty"`
@@ -89,6 +90,9 @@ func (s *settings) measureSwitch(ctx context.Context, l *lab, name string, r row
 		}
 	}
 	got.WarmSeconds = warm.Seconds()
+	if r.inTurns {
+		return got, s.churnInTurns(ctx, socket, r.churn, warm, &got)
+	}
 	stopChurn := churn(ctx, socket, r.churn)
 	if r.via == veth {
 		err = s.overVeth(ctx, l, r, warm, &got)
@@ -143,6 +147,8 @@ func (l *lab) loadText(ctx context.Context, socket string, rules []byte) (result
 	return load(ctx, socket, l.path("flows"))
 }
 
+var errNothingForwarded = errors.New("it forwarded nothing")
+
 // tally is what ports 2 and 3 had sent at one time.
 type tally struct {
 	at          time.Time
@@ -187,7 +193,7 @@ func (s *settings) inMemory(ctx context.Context, socket string, warm time.Durati
 	}
 	first, last := tallies[warming], tallies[len(tallies)-1]
 	if last.both == 0 {
-		return errors.New("it forwarded nothing")
+		return errNothingForwarded
 	}
 	got.Mpps, got.FirstSecond = median(got.Intervals), mpps(tallies[0], tallies[1])
 	got.Port3Share = (last.third - first.third) / max(last.both-first.both, 1)
@@ -225,38 +231,4 @@ func (s *settings) overVeth(ctx context.Context, l *lab, r row, warm time.Durati
 	}
 	got.Mpps, got.Offered = report.Results[0].Wire.ForwardedMpps, report.Results[0].Wire.OfferedMpps
 	return nil
-}
-
-// churn adds and removes top-priority rules for sources that send nothing, in
-// bundles of ten. The function that it returns stops it, and gives the changes
-// a second that the switch acknowledged.
-func churn(ctx context.Context, socket string, rate int) (stop func() (float64, error)) {
-	if rate == 0 {
-		return func() (float64, error) { return 0, nil }
-	}
-	const pairs, kept = 5, 500
-	source := func(n int) flow.Match {
-		return flow.NewMatch(flow.Exact(flow.EthType, flow.EtherIPv4), flow.Exact(flow.IPv4Src, 0xf1000000|uint64(n)&0xffffff))
-	}
-	running, cancel := context.WithCancel(ctx)
-	began, made, ended := time.Now(), 0, make(chan error, 1)
-	go func() {
-		ended <- connect(ctx, socket, func(c *client.Client) (err error) {
-			for ; err == nil && running.Err() == nil; made += 2 * pairs {
-				time.Sleep(time.Duration(made)*time.Second/time.Duration(rate) - time.Since(began))
-				var changes []flow.Change
-				for n := made / 2; n < made/2+pairs; n++ {
-					changes = append(changes, &flow.AddRule{Rule: flow.Rule{Priority: 0xffff, Match: source(n + kept)}},
-						&flow.DeleteRules{Filter: flow.Filter{Strict: true, Priority: 0xffff, Match: source(n)}})
-				}
-				err = c.Apply(changes...)
-			}
-			return err
-		})
-	}()
-	return func() (float64, error) {
-		cancel()
-		err := <-ended
-		return float64(made) / time.Since(began).Seconds(), err
-	}
 }

@@ -55,6 +55,9 @@ func (r result) cell() string {
 	if r.ChurnMade > 0 {
 		text += fmt.Sprintf(", %.0f changes/s", r.ChurnMade)
 	}
+	if r.Quiet > 0 {
+		text += fmt.Sprintf(", %.0f%% of its quiet rate", 100*r.ShareOfQuiet)
+	}
 	return text
 }
 
