@@ -24,7 +24,7 @@ package ctrl
 //
 // Nothing passes from the point at which it changes a setting, such as the
 // layout, on which every change depends, or in a switch with a Screen, which
-// judges one transaction at a time. docs/reference/operating.md lists what waits.
+// judges one transaction at a time. docs/reference/openflow.md lists what waits.
 
 import (
 	"errors"

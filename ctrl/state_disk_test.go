@@ -117,6 +117,22 @@ func TestFullDisk(t *testing.T) {
 	k.expectSame(k.afterCrash(0).rig)
 }
 
+func TestLargeDeletionOnAFullDisk(t *testing.T) {
+	disk := privateDisk(t, "tmpfs", "size=1m")
+	k := newKeptRig(t, filepath.Join(disk, "weir"), epoch)
+	k.write(func() { k.pacing.rewriting = 100 })
+	k.load(1000, func(i int, r *flow.Rule) { r.Cookie = uint64(i % 2) })
+	fillDisk(t, filepath.Join(disk, "other"))
+	k.addUntilRefused(1)
+	for cookie := range uint64(2) {
+		k.must(&flow.DeleteRules{Filter: flow.Filter{Cookie: 1 - cookie, CookieMask: 1}})
+		k.expectSame(k.afterCrash(0).rig)
+	}
+	if left := k.Totals().Rules; left != 0 {
+		t.Errorf("%d rules are left", left)
+	}
+}
+
 func TestDiskWithoutFallocate(t *testing.T) {
 	k := newKeptRig(t, filepath.Join(privateDisk(t, "ramfs", ""), "weir"), epoch)
 	k.load(5000, nil)
