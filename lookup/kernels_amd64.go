@@ -53,17 +53,22 @@ func walk(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64 {
 	switch {
 	case level == plainGo:
 		return walkGo(p, keys, hits, lanes)
-	case level == avx512 && p.near && bits.OnesCount64(lanes) > fewToWalk:
-		return walk512(p, keys, hits, lanes)
+	case !p.near || bits.OnesCount64(lanes) <= fewToWalk:
+		return walk256(p, keys, hits, lanes, 0, true)
+	case level == avx2:
+		return walk256(p, keys, hits, lanes, descend256(p, keys, hits, lanes), false)
 	}
-	return walk256(p, keys, hits, lanes)
+	return walk512(p, keys, hits, lanes)
 }
 
 func match(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64) {
-	if level == plainGo {
+	switch {
+	case level == plainGo:
 		return matchGo(p, keys, hits, lanes)
-	}
-	if level == avx512 && p.near && bits.OnesCount64(lanes) > fewToMatch {
+	case !p.near || bits.OnesCount64(lanes) <= fewToMatch:
+	case level == avx2:
+		settled, lanes = matchMany256(p, keys, hits, lanes)
+	default:
 		settled, lanes = match512(p, keys, hits, lanes)
 	}
 	if lanes != 0 {
@@ -112,8 +117,15 @@ func prefetchBuckets256(p *probe, hashes *Column, lanes uint64, choice uint32)
 //go:noescape
 func findChains256(p *probe, hits *Hits, lanes uint64, choice uint32) uint64
 
+// descend256 starts a walk, and returns the few lanes that are still at nodes.
+//
 //go:noescape
-func walk256(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
+func descend256(p *probe, keys *Keys, hits *Hits, lanes uint64) (atNodes uint64)
+
+// walk256 starts from the root, or goes on from descend256.
+//
+//go:noescape
+func walk256(p *probe, keys *Keys, hits *Hits, lanes, atNodes uint64, fromRoot bool) uint64
 
 //go:noescape
 func walk512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
@@ -121,10 +133,13 @@ func walk512(p *probe, keys *Keys, hits *Hits, lanes uint64) uint64
 //go:noescape
 func match256(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled uint64)
 
-// match512 compares only the first leafAim rules, and returns the lanes that need the others.
+// match512 and matchMany256 compare only the first leafAim rules, and return the lanes that need the others.
 //
 //go:noescape
 func match512(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled, undecided uint64)
+
+//go:noescape
+func matchMany256(p *probe, keys *Keys, hits *Hits, lanes uint64) (settled, undecided uint64)
 
 //go:noescape
 func verifyExact256(p *probe, keys *Keys, hits *Hits, lanes uint64)

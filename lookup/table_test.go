@@ -60,6 +60,9 @@ func (m *model) check(t *testing.T, random *rand.Rand, v *View) {
 		}
 	}
 	active := random.Uint64() | random.Uint64()
+	if random.IntN(8) == 0 { // few lanes have kernels of their own
+		active = random.Uint64() & random.Uint64() & random.Uint64()
+	}
 	defer func(detected instructionSet) { level = detected }(level)
 	for level = range level + 1 {
 		var hits Hits
