@@ -25,3 +25,13 @@ func TestOnlyAUsersRulesAreWarnedOf(t *testing.T) {
 		}
 	}
 }
+
+func TestFixKeepsTheFallbackUnderAMirroredRoute(t *testing.T) {
+	for cookie, want := range map[uint64]int{step.Cookie(nil): 1, routing.MirrorCookie: 0} {
+		s := parse(t, "a", fmt.Sprintf("cookie=%#x,priority=2,ip actions=2", cookie), "priority=1,ip actions=3")
+		c, _ := check(t, Network{Switches: []*Switch{s}}, Options{})
+		if changes, err := c.Fix(t.Context()); err != nil || len(changes) != want {
+			t.Errorf("with cookie %#x the fix is %v, %v", cookie, changes, err)
+		}
+	}
+}

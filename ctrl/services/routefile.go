@@ -52,7 +52,7 @@ func (r *router) readFile(path string) error {
 	if err := file.flush(); err != nil {
 		return fmt.Errorf("%s:%d: %w", path, file.line, err)
 	} else if file.from == 0 {
-		advice.NoteEmptyRouteFile(r.Program, path)
+		advice.NoteEmptyRouteFile(&r.notes, path)
 	}
 	return nil
 }

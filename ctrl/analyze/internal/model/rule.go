@@ -11,6 +11,7 @@ import (
 	"weir/ctrl/analyze/internal/bdd"
 	"weir/ctrl/analyze/internal/space"
 	"weir/ctrl/flowtext"
+	"weir/ctrl/internal/routing"
 	"weir/dataplane/flow"
 )
 
@@ -50,8 +51,10 @@ func (r *Rule) Text() string {
 	return r.text
 }
 
-// Expires reports whether the rule has a timeout.
-func (r *Rule) Expires() bool { return r.IdleTimeout != 0 || r.HardTimeout != 0 }
+// Expires reports whether the rule may go by itself: it has a timeout, or is a router's neighbour or mirrored route.
+func (r *Rule) Expires() bool {
+	return r.IdleTimeout != 0 || r.HardTimeout != 0 || routing.OwnsCookie(r.Cookie)
+}
 
 // Pattern returns the rule's cube as a pattern.
 func (r *Rule) Pattern() *bdd.Pattern {
