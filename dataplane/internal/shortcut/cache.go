@@ -91,10 +91,11 @@ func (c *Cache) Due(table uint8) bool {
 // Find returns the lanes that have a path from a table, and starts to record the others'.
 func (c *Cache) Find(o *Outlines, table uint8, b *packet.Batch, set uint64) (found uint64) {
 	s, p, spent := &c.spans[table], &c.paces[table], int32(0)
-	if s.outlines != o {
+	if s.outlines != o || s.moved && c.Recording == 0 { // a draft needs its span as it was
 		spent = s.update(o, int(table), c.reach)
 	}
 	if !s.usable {
+		s.rest()
 		p.earn(-spent)
 		p.wait = max(p.wait, unusableGap)
 		return 0
@@ -138,7 +139,15 @@ func (c *Cache) slot(hash uint32) *uint32 {
 
 // locate returns the lanes whose hash has a row. The others get line 0, which is no path's.
 func (c *Cache) locate(set uint64) (found uint64) {
-	for found = set; set != 0; set &= set - 1 {
+	if alike, hash := lanes.Alike(&c.hashes, set); alike == set {
+		line := *c.slot(hash) & 0xffff
+		if lanes.Fill(&c.at, set, 0, line*lineWords); line == 0 {
+			return 0
+		}
+		return set
+	}
+	found = set
+	for set &^= locateAtOnce(c, set); set != 0; set &= set - 1 {
 		lane := lanes.First(set)
 		line := *c.slot(c.hashes[lane]) & 0xffff
 		if c.at[lane] = line * lineWords; line == 0 {

@@ -15,6 +15,10 @@
 // stops before the first table that names many values of a header, so it has few
 // paths however many flows there are.
 //
+// A span ends sooner if all its paths so far have: at the next ct, for example. The
+// tables past that horizon add nothing to its signature, and their changes cost it
+// no path. A path that goes further is not kept, but moves the horizon.
+//
 // The writer's Outliner says of each table what it reads and when it last changed.
 // A change to any table of a span gives the span a new serial, which is part of
 // every signature, so an old path is never found. Other spans keep theirs.

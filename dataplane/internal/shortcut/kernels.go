@@ -37,6 +37,13 @@ func digestGo(into, from, hashes *lookup.Column, mask uint32) {
 	}
 }
 
+// digestEach digests the columns that some parts name into as many others.
+func digestEach(into *lookup.Column, keys *keyColumns, hashes *lookup.Column, parts []test, digest func(into, from, hashes *lookup.Column, mask uint32)) {
+	for i, p := range parts {
+		digest(&unsafe.Slice(into, len(parts))[i], &keys[p.column()], hashes, p.mask)
+	}
+}
+
 // readRowsGo turns the first words of the set's rows into columns. The assembly
 // also reads other lanes' rows, and writes up to a whole block of columns.
 func readRowsGo(into []lookup.Column, store *uint32, at *lookup.Column, set uint64) {

@@ -23,3 +23,9 @@ func same(columns []lookup.Column, others *lookup.Column) uint64 { return sameGo
 func countRules(counters []tally.Traffic, rules unsafe.Pointer, n int, at *lookup.Column, frames *lanes.Frames, set uint64) {
 	countRulesGo(counters, rules, n, at, frames, set)
 }
+
+func digestParts(into *lookup.Column, keys *keyColumns, hashes *lookup.Column, parts []test) {
+	digestEach(into, keys, hashes, parts, digestGo)
+}
+
+func locateAtOnce(*Cache, uint64) uint64 { return 0 }

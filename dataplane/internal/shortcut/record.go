@@ -57,7 +57,7 @@ func (d *draft) pass(arena unsafe.Pointer, table uint8, p program.Ref) bool {
 		last = last.Next()
 	}
 	resubmits := last.Code == program.Resubmit && last.Last
-	if !resubmits && last.Code != program.Goto || int(last.Arg) > d.span.last || uint8(last.Arg) <= table {
+	if !resubmits && last.Code != program.Goto || int(last.Arg) > d.span.edge || uint8(last.Arg) <= table {
 		return false
 	}
 	for op := first; op != last; op = op.Next() {
@@ -105,9 +105,12 @@ func (c *Cache) Absorb(from *Cache, r *Route, set uint64) {
 	}
 }
 
-// keep stores a finished path, unless it has to make room.
+// keep stores a finished path, unless it has left the tables that its key covers, or it has to make room.
 func (c *Cache) keep(d *draft, id, data uint32) {
 	s := d.span
+	if s.sight(d.Last); int(d.Last) > s.last {
+		return
+	}
 	rulesAt := keyWord + s.words() + int(lanes.Count(d.written))
 	lines := (rulesAt + int(d.Passes) + lineWords - 1) / lineWords
 	if c.lines+lines > storeLines || c.paths == maxPaths || c.routes.count == maxRoutes {

@@ -38,7 +38,8 @@ func TestKernelsAgreeWithPlainGo(t *testing.T) {
 			digest(&got[1], &got[0], &got[2], mask)
 			digestGo(&want[1], &want[0], &want[2], mask)
 		}
-		if got != want {
+		digestParts(&got[3], keys, &got[2], tests)
+		if digestEach(&want[3], keys, &want[2], tests, digestGo); got != want {
 			t.Fatal("the keys or their hashes differ")
 		}
 		if a, b := same(keys[:round%4], &keys[4]), sameGo(keys[:round%4], &keys[4]); a != b {
@@ -90,7 +91,7 @@ func TestSignaturesCoverEveryRule(t *testing.T) {
 			for _, rule := range rules {
 				term := packet.AppendTerms(nil, rule.Match)[0]
 				tested := slices.Contains(s.tests[:s.numTests], test{uint32(term.Column) * columnBytes, term.Mask, term.Value}) && !isWritable(int(term.Column))
-				if !tested && !slices.ContainsFunc(s.parts[:s.numParts], func(p lookup.Term) bool { return p.Column == term.Column && term.Mask&^p.Mask == 0 }) {
+				if !tested && !slices.ContainsFunc(s.parts[:s.numParts], func(p test) bool { return p.column() == term.Column && term.Mask&^p.mask == 0 }) {
 					t.Fatalf("seed %d, step %d: nothing decides %+v", seed, step, term)
 				}
 			}

@@ -17,7 +17,7 @@ type signature struct {
 	numTests, numParts int
 	header             uint32 // the columns that parsing fills
 	tests              [maxTests]test
-	parts              [maxKeyWords]lookup.Term
+	parts              [maxKeyWords]test // without values
 }
 
 // test compares one column. The assembly reads it.
@@ -59,7 +59,7 @@ func (s *signature) build(tables []*outline) bool {
 		if s.words() == maxKeyWords {
 			return false
 		}
-		s.parts[s.numParts] = lookup.Term{Column: uint16(column), Mask: mask}
+		s.parts[s.numParts] = test{offset: uint32(column) * columnBytes, mask: mask}
 		s.numParts++
 		s.header |= headerBit(uint16(column))
 	}
@@ -107,7 +107,7 @@ func (s *signature) sign(b *packet.Batch, set uint64, keys *[maxKeyWords]lookup.
 		runTests(&keys[word], &b.Keys, s.tests[first:min(first+32, s.numTests)])
 		digest(&keys[word], &keys[word], hashes, ^uint32(0))
 	}
-	for i, p := range s.parts[:s.numParts] {
-		digest(&keys[word+i], &b.Keys[p.Column], hashes, p.Mask)
+	if s.numParts > 0 {
+		digestParts(&keys[word], &b.Keys, hashes, s.parts[:s.numParts])
 	}
 }

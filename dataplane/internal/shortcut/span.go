@@ -43,7 +43,11 @@ func (r Reach) cost(table *outline) int32 {
 // span is an engine's state for the paths that start at one table.
 type span struct {
 	outlines *Outlines // from which the rest was worked out
-	last     int
+	edge     int       // the last table that its reach allows
+	last     int       // of the tables that it covers: the edge, or the horizon if that is nearer
+	// The horizon is the farthest table at which a packet's path has ended, if sighted.
+	horizon, idle  int
+	sighted, moved bool
 	// The newest of its tables' versions, which any change to them raises.
 	version, readsVersion uint64
 
@@ -52,6 +56,21 @@ type span struct {
 	usable   bool
 	fits     bool // its signature does
 	signature
+}
+
+// sight notes where a path has ended. If that moves the horizon, the span is due for an update.
+func (s *span) sight(table uint8) {
+	if !s.sighted || int(table) > s.horizon {
+		s.horizon, s.sighted, s.moved = int(table), true, true
+	}
+}
+
+// rest notes that an unusable span has been passed over. It records no path, so
+// now and then it forgets its horizon, in case that is why.
+func (s *span) rest() {
+	if s.idle++; s.idle%restsBeforeForgetting == 0 && s.sighted {
+		s.sighted, s.moved = false, true
+	}
 }
 
 // update brings the span up to date, and returns what that cost.
@@ -63,7 +82,11 @@ func (s *span) update(o *Outlines, first int, reach Reach) (spent int32) {
 	}
 	if reach == Near {
 		tables = tables[:light]
-	} else if light == len(tables) {
+	}
+	if s.edge = first + len(tables) - 1; s.sighted {
+		tables = tables[:min(len(tables), s.horizon-first+1)]
+	}
+	if reach == Far && light >= len(tables) {
 		tables = nil // the near span goes as far
 	}
 	var version, readsVersion uint64
@@ -71,7 +94,7 @@ func (s *span) update(o *Outlines, first int, reach Reach) (spent int32) {
 	for _, t := range tables {
 		version, readsVersion, cost = max(version, t.version), max(readsVersion, t.reads.version), cost+reach.cost(t)
 	}
-	if s.outlines, s.usable = o, false; cost < leastSpanCost {
+	if s.outlines, s.usable, s.moved = o, false, false; cost < leastSpanCost {
 		return 0
 	}
 	last := first + len(tables) - 1
@@ -90,7 +113,8 @@ const (
 	mostCredit = 16 * allowance
 	longestGap = 1<<12 - 1
 	// unusableGap is how many batches pass before a span that cannot pay is looked at again.
-	unusableGap = 63
+	unusableGap           = 63
+	restsBeforeForgetting = 64
 )
 
 // pace decides which batches try a span: all while it pays, and half as many each
