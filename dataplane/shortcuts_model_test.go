@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -57,17 +56,11 @@ func newDeepTrial(t *testing.T, seed uint64) *deepTrial {
 	return x
 }
 
-// drawGroup makes none that resubmits to the current table; see withoutSetsTables.
 func (x *deepTrial) drawGroup(id uint32) *flow.Group {
 	g := randomGroup(x.random, id, true)
-	if currentTable.MatchString(flowtext.FormatGroup(&g)) {
-		return x.drawGroup(id)
-	}
 	x.Groups[id], x.model.groups[id] = g, g
 	return &g
 }
-
-var currentTable = regexp.MustCompile(`resubmit(:|\(\w*,\))`)
 
 func (x *deepTrial) randomFlow() ref.Frame {
 	r := x.random
@@ -251,21 +244,10 @@ func (x *deepTrial) run(batches int) map[string]uint64 {
 		got[name] -= before[name]
 	}
 	checkSame(x.t.(*testing.T), x.sent, want.sent)
-	if checkSame(x.t.(*testing.T), withoutSetsTables(packetIns), withoutSetsTables(want.packetIns)); !maps.Equal(got, want.counts) {
+	if checkSame(x.t.(*testing.T), packetIns, want.packetIns); !maps.Equal(got, want.counts) {
 		x.t.Fatalf("counters:\n got %v\nwant %v", got, want.counts)
 	}
 	return got
-}
-
-var tableOfSet = regexp.MustCompile(fmt.Sprintf(`^({Reason:[%d%d%d]) Table:\d+`, flow.ReasonInvalidTTL, flow.ReasonActionSet, flow.ReasonGroup))
-
-// withoutSetsTables leaves the table out of packet-ins that an action set may have sent. After a
-// resubmit that ends a list, the pipeline names the last table that it read, and the model the caller's.
-func withoutSetsTables(packetIns []string) (rest []string) {
-	for _, in := range packetIns {
-		rest = append(rest, tableOfSet.ReplaceAllString(in, "$1"))
-	}
-	return rest
 }
 
 func TestShortcutsAgreeWithTheModelWhileAllChanges(t *testing.T) {

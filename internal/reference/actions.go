@@ -147,6 +147,7 @@ func truth(is bool) flow.Value {
 // resubmit heeds no table's policy for a miss.
 func (j *journey) resubmit(p *traveller, to flow.ResubmitArgs) ending {
 	defer func(caller uint8) { p.table = caller }(p.table)
+	p.resubmitted = true
 	if j.unsureIf(to.CT); to.Table != flow.AllTables {
 		p.table = to.Table
 	}

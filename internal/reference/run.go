@@ -43,6 +43,8 @@ type traveller struct {
 	table uint8
 	set   []flow.Action
 	stack []flow.Value
+
+	resubmitted bool
 }
 
 // Run follows a frame that enters by a port.
@@ -113,6 +115,9 @@ func (j *journey) match(p *traveller) *flow.Rule {
 
 func (j *journey) pipeline(p *traveller) {
 	end, last := j.follow(p, j.match(p))
+	if p.resubmitted { // as in Open vSwitch; otherwise it stays in its last table, as OpenFlow has it
+		p.table = 0
+	}
 	switch {
 	case end != finished:
 	case last.IsTableMiss() && last.Next.Kind == flow.Stop && slices.Contains(last.Write, flow.OutputTo(flow.PortController)):

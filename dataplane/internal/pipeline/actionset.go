@@ -15,11 +15,12 @@ const maxOrdered = 64
 // actionSets holds each lane's action set. A set that one instruction wrote is
 // just that instruction's program. Only a second write spreads it over slots.
 type actionSets struct {
-	hasSet  uint64
-	merged  uint64 // of hasSet, the lanes that use slots
-	grouped uint64 // of hasSet, those with a group, if actset_output is read
-	written lookup.Column
-	spread  [lookup.Batch]spreadSet
+	hasSet      uint64
+	merged      uint64 // of hasSet, the lanes that use slots
+	grouped     uint64 // of hasSet, those with a group, if actset_output is read
+	written     lookup.Column
+	firstTables lookup.Column
+	spread      [lookup.Batch]spreadSet
 }
 
 type spreadSet struct {
@@ -154,6 +155,28 @@ func (l *level) finish(set uint64) {
 	if set&l.within != 0 {
 		laneCounts(l.depth[:]).zero(set)
 	}
+	// As in Open vSwitch, a packet that has used a resubmit has returned to its first table.
+	last, returned := l.table, set&(l.within|l.called)
+	for l.runSets(set &^ returned); returned != 0; {
+		same, first := returned&^l.begun, uint32(0)
+		if same == 0 {
+			same, first = lanes.Alike(&l.firstTables, returned)
+		}
+		l.table, returned = uint8(first), returned&^same
+		l.runSets(same)
+	}
+	l.table = last
+}
+
+// beginAt notes the table of a clone, or that at which a ct has started lanes anew.
+func (l *level) beginAt(table uint8, set uint64) {
+	if l.engine.snapshot.Traits.WritesSets {
+		lanes.Fill(&l.firstTables, set, 0, uint32(table))
+		l.begun |= set
+	}
+}
+
+func (l *level) runSets(set uint64) {
 	whole, merged := set&^l.merged, set&l.merged
 	if whole != 0 {
 		l.runEach(&l.written, whole)

@@ -64,6 +64,8 @@ type calling struct {
 	sheltered   uint64 // lanes whose exit ends nothing on the level above
 	exited      uint64
 	restarted   uint64 // lanes that have begun anew, with counts of their own
+	called      uint64 // lanes that have been in a call
+	begun       uint64 // lanes that began in a table of firstTables, and not in table 0
 	pending     int    // calls, which are the last of the engine's
 	depth       [depthBits + 1]uint64
 }
@@ -141,6 +143,7 @@ func (l *level) nest(op *program.Op, c call, set uint64, start func() uint64) (r
 	if c.programs == &l.hits.Data {
 		caller.call.programs = &hits.data
 	}
+	l.called |= set
 	tables, within, depth := l.tables, l.within, l.depth
 	e.numPending, l.pending, l.tables, l.within = e.numPending+1, l.pending+1, [4]uint64{}, within|set
 
@@ -225,6 +228,7 @@ func (l *level) clone(op *program.Op, actions program.Ref, set uint64) (onward u
 		if below, copied := l.fork(onward); copied != 0 {
 			below.inherit(l, copied)
 			below.within, below.hits.ID = copied, l.hits.ID
+			below.beginAt(l.table, copied)
 			below.conclude(below.runOne(actions, copied))
 			below.complete()
 			l.exit(below.exited)
@@ -232,6 +236,7 @@ func (l *level) clone(op *program.Op, actions program.Ref, set uint64) (onward u
 		}
 	}
 	l.within |= spare
+	l.beginAt(l.table, spare)
 	return onward | l.runOne(actions, spare)
 }
 
@@ -252,6 +257,7 @@ func (l *level) restart(set uint64) {
 	laneCounts(l.depth[:]).zero(set)
 	e.aborted &^= set
 	l.restarted, l.sheltered = l.restarted|set, l.sheltered|set
+	l.called, l.begun = l.called&^set, l.begun&^set
 	l.within, l.returning, l.missed, l.setless = l.within&^set, l.returning&^set, l.missed&^set, l.setless&^set
 }
 
@@ -275,6 +281,7 @@ func (l *level) recirculate(op *program.Op, table uint8, set uint64) (onward uin
 
 func (l *level) reappear(table uint8, set uint64) {
 	l.restart(set)
+	l.beginAt(table, set)
 	l.within |= set
 	l.await(table, set)
 }
