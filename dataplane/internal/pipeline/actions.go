@@ -89,8 +89,10 @@ func (l *level) step(op *program.Op, c call, set uint64) uint64 {
 			return l.stepByOperand(op, c, set)
 		}
 		l.output(*(*uint32)(unsafe.Add(c.base, op.At)), set)
-	case program.Group, program.Meter, program.Write, program.Clone, program.Nest, program.FinTimeout:
+	case program.Group, program.Meter, program.Write, program.Nest, program.FinTimeout:
 		return l.stepByOperand(op, c, set)
+	case program.Clone:
+		return l.clone(op, c, set)
 	case program.ToIngress:
 		l.toIngress(set)
 	case program.Flood:
@@ -156,8 +158,6 @@ func (l *level) stepWith(op *program.Op, c call, operand uint32, set uint64) uin
 		return l.write(operand, set)
 	case program.Group:
 		return l.group(s.Groups.Get(operand), set, l.spare(op, set))
-	case program.Clone:
-		return l.clone(op, operand, set)
 	case program.Nest:
 		return l.resumeList(op, c, operand, set)
 	case program.FinTimeout:

@@ -221,23 +221,29 @@ func (l *level) spare(op *program.Op, set uint64) uint64 {
 	return set &^ (l.hasSet &^ l.setless)
 }
 
-// clone runs actions on copies, or on the packets themselves if nothing follows.
-func (l *level) clone(op *program.Op, actions program.Ref, set uint64) (onward uint64) {
+// clone runs actions on copies, or on the packets themselves if nothing follows. Lanes with
+// different actions run together, so those that a router sends to many networks stay one batch.
+func (l *level) clone(op *program.Op, c call, set uint64) (onward uint64) {
 	spare := l.spare(op, set) &^ l.setless
 	if onward = set &^ spare; onward != 0 {
 		if below, copied := l.fork(onward); copied != 0 {
 			below.inherit(l, copied)
 			below.within, below.hits.ID = copied, l.hits.ID
 			below.beginAt(l.table, copied)
-			below.conclude(below.runOne(actions, copied))
+			gather(&below.hits.Data, c.operands(op), copied)
+			below.conclude(below.runEach(&below.hits.Data, copied))
 			below.complete()
 			l.exit(below.exited)
 			onward &^= below.exited | l.engine.aborted
 		}
 	}
+	if spare == 0 {
+		return onward
+	}
 	l.within |= spare
 	l.beginAt(l.table, spare)
-	return onward | l.runOne(actions, spare)
+	gather(&l.hits.Data, c.operands(op), spare) // in place of their rules' programs, which have ended
+	return onward | l.runEach(&l.hits.Data, spare)
 }
 
 // exit ends all of the lanes' lists. As in Open vSwitch, their action sets do not run.
