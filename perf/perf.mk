@@ -16,8 +16,8 @@ compare: build
 
 # A chassis under OVN, and then the rules that OVN installed there, in memory.
 compare-ovn:
-	go test ./cmd/weir/e2e -v -count 1 -timeout 1h -run '^TestOVNAtScale$$' -ovn-ports $(OVN_PORTS) -ovn-export '$(CURDIR)/bin/ovn'
-	$(MAKE) compare ROWS=none COMPAREFLAGS='--files bin/ovn --out bin/compare-ovn $(COMPAREFLAGS)'
+	go test ./cmd/weir/e2e -v -count 1 -timeout 1h -run '^TestOVNAtScale$$' -ovn-ports $(OVN_PORTS) -ovn-export '$(CURDIR)/bin'
+	$(MAKE) compare ROWS=none COMPAREFLAGS='--files bin/ovn,bin/ovn-one-way --out bin/compare-ovn $(COMPAREFLAGS)'
 
 profile: build
 	bin/weir bench $(WORKLOAD) --duration 10s --cpu-profile bin/cpu.prof

@@ -3,18 +3,12 @@ package e2e
 import (
 	"flag"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/layers"
-
-	"weir/ring/netlab/labtest"
 )
 
 var (
@@ -112,7 +106,7 @@ func measureChassis(t *testing.T, daemon string, ports logicalPort) {
 		t.Error("weir has refused something of OVN's")
 	}
 	if target.pings(last.ip()); *ovnExport != "" && daemon == byWeir {
-		exportRules(c, *ovnExport)
+		exportRules(c, ports, *ovnExport)
 	}
 	c.sh("ovs-appctl exit") // which closes the ports side by side, where a kill closes them in turn
 	<-c.daemon.exited
@@ -124,21 +118,4 @@ func firstPing(from *place, to logicalPort, change func()) time.Duration {
 	change()
 	from.sh("ping -q -c1 -i0.01 -w240 %s", to.ip()) // which sends until one is answered
 	return time.Since(began).Round(time.Millisecond)
-}
-
-// exportRules writes a workload for make compare: 1,000 flows of UDP from the first port to the second.
-func exportRules(c *chassis, dir string) {
-	must(c.T, os.MkdirAll(dir, 0o777))
-	c.sh("ovs-ofctl -O OpenFlow15 --no-stats --no-names dump-flows br-int >%q", dir+"/flows")
-	from, to := logicalPort(0), logicalPort(1)
-	source, _ := net.ParseMAC(from.mac())
-	destination, _ := net.ParseMAC(to.mac())
-	var frames [][]byte
-	for n := range 1000 {
-		ip := &layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolUDP, SrcIP: net.ParseIP(from.ip()), DstIP: net.ParseIP(to.ip())}
-		udp := &layers.UDP{SrcPort: layers.UDPPort(1024 + n), DstPort: 5001}
-		must(c.T, udp.SetNetworkLayerForChecksum(ip))
-		frames = append(frames, labtest.Serialize(&layers.Ethernet{SrcMAC: source, DstMAC: destination, EthernetType: layers.EthernetTypeIPv4}, ip, udp, gopacket.Payload(make([]byte, 18))))
-	}
-	must(c.T, os.WriteFile(dir+"/traffic.pcap", labtest.Pcap(frames), 0o666))
 }
