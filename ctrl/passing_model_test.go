@@ -85,8 +85,9 @@ func (st *stepper) try(call func() error) (result chan error, passed bool) {
 // act as if it came first, or second once the transaction shows; the rest must come
 // after. Listings, counts, frames and the file on disk must show all of it or none.
 func TestPassingAgainstSerialModel(t *testing.T) {
+	const seeds = 16
 	var tally passTally
-	for seed := range uint64(16) {
+	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			tr, dir := newTrial(t, seed, []int{12, 40, 1000, 1000}[seed%4]), ""
 			if seed%8 >= 6 {
@@ -114,14 +115,15 @@ func TestPassingAgainstSerialModel(t *testing.T) {
 			if left := tr.dataplane.Stats().TableMemory; left != 0 {
 				t.Errorf("empty tables still hold %d bytes", left)
 			}
+			tally.seeds++
 		})
 	}
-	if t.Logf("%+v", tally); !t.Failed() && min(tally.before, tally.after, tally.waited) < 100 || tally.refused == 0 {
+	if tally.seeds == seeds && (min(tally.before, tally.after, tally.waited) < 100 || tally.refused == 0) {
 		t.Errorf("too few cases of some kind: %+v", tally)
 	}
 }
 
-type passTally struct{ before, after, waited, refused int }
+type passTally struct{ seeds, before, after, waited, refused int }
 
 // bundle returns changes that the model takes as it stands, and now and then one more.
 func (tr *trial) bundle() (changes []flow.Change) {

@@ -26,7 +26,7 @@ func (r *rig) parse(lines ...string) (changes []flow.Change) {
 // drafting runs the transaction until all is staged and saved, and nothing shows.
 func (st *stepper) drafting() *stepper {
 	st.t.Helper()
-	for !st.drafted {
+	for !st.held || !st.drafted {
 		if parked, err := st.next(); !parked {
 			st.t.Fatalf("it ended early, with %v", err)
 		}
