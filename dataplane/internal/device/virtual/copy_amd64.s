@@ -14,15 +14,15 @@
 	VMOVDQU    Y1, 32(DI)(AX*1);            \
 	PREFETCHT1 (const_slot*(64+i))(SI)
 
-// func copy256(base, from unsafe.Pointer, lengths *uint16, chunks *uint32, into *frame.Frame, n int) (bytes uint64)
-TEXT ·copy256(SB), NOSPLIT, $0-56
+// func copy256(base, from unsafe.Pointer, lengths *uint16, chunks *uint32, into *frame.Frame, n int, headroom uint32) (bytes uint64)
+TEXT ·copy256(SB), NOSPLIT, $0-64
 	MOVQ  base+0(FP), DI
 	MOVQ  from+8(FP), SI
 	MOVQ  lengths+16(FP), R8
 	MOVQ  chunks+24(FP), R9
 	MOVQ  into+32(FP), R10
 	MOVQ  n+40(FP), CX
-	SPREAD($const_headroom, Y8)
+	SPREAD(headroom+48(FP), Y8)
 	SPREAD($(15*64), Y9)
 	VPXOR Y10, Y10, Y10
 
@@ -60,6 +60,6 @@ eight:
 	VPHADDD      X0, X0, X0
 	VPHADDD      X0, X0, X0
 	VMOVD        X0, AX
-	MOVQ         AX, bytes+48(FP)
+	MOVQ         AX, bytes+56(FP)
 	VZEROUPPER
 	RET
