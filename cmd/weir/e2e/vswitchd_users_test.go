@@ -77,7 +77,7 @@ func TestATraceGoesOnThroughPatchPorts(t *testing.T) {
 	c, _, _ := twoHosts(t, byWeir)
 	c.sh(`ovs-vsctl set bridge br0 protocols=OpenFlow10 -- add-br br1 -- del-port b -- add-port br1 b -- add-port br0 p0 -- set interface p0 type=patch options:peer=p1 \
 			-- add-port br1 p1 -- set interface p1 type=patch options:peer=p0
-		weir flows add br0 'priority=1,actions=load:7->pkt_mark,p0'
+		weir flows add br0 'priority=1,actions=load:7->pkt_mark,p0,load:8->pkt_mark'
 		weir flows add br1 'priority=3,ip,pkt_mark=7,actions=ct(table=1)'
 		weir flows add br1 'table=1,ip,ct_state=+est,actions=b'
 		weir flows add br1 'priority=2,arp,actions=in_port'; weir flows add br0 'priority=2,in_port=p0,actions=in_port'`)

@@ -17,6 +17,8 @@ func (l *level) beforeWrite(f flow.Field, set uint64) {
 		}
 	case f == flow.TunnelID || f >= flow.TunIPv4Src:
 		l.settle(set & l.tunnelled)
+	case f == flow.PktMark: // which crosses a patch port
+		l.settleLoopbacks(set)
 	}
 	l.stateChanged = l.stateChanged || f <= flow.Metadata || f == flow.TunnelID || f == flow.Pass || f == flow.InPort16
 }
