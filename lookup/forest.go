@@ -35,7 +35,7 @@ func planOnlyTuples(arena *Arena, random *rand.Rand, classes []*class) layout {
 
 // planLayout is planTuples, unless trees for most of the rules cost a key less.
 func planLayout(arena *Arena, random *rand.Rand, classes []*class) layout {
-	classes = slices.DeleteFunc(slices.Clone(classes), isEmpty)
+	classes = withRules(classes)
 	if n := countRules(classes); n < fewestForTrees || n > mostForTrees || len(classes) < 3 {
 		return planOnlyTuples(arena, random, classes)
 	}
@@ -52,17 +52,9 @@ func planLayout(arena *Arena, random *rand.Rand, classes []*class) layout {
 	cost, left := hashed.cost(judge.samples, countRules(classes)), copyRows(classes)
 
 	setRows(classes, rows)
-	var forest layout
-	rest, room := slices.Clone(classes), forestBytes
-	for len(forest.trees) < mostTrees && countRules(rest) > fewRules {
-		t := growTree(arena, random, rest, &room, len(forest.trees) == 0)
-		if t == nil {
-			break
-		}
-		forest.trees, rest = append(forest.trees, t), slices.DeleteFunc(rest, isEmpty)
-	}
+	forest := planTrees(arena, random, classes, judge.samples)
 	if len(forest.trees) > 0 && forest.cost(judge.samples, 0) < treeMargin*cost {
-		forest.tuples = planTuples(arena, random, rest)
+		forest.tuples = append(forest.tuples, planTuples(arena, random, withRules(classes))...)
 		if forest.cost(judge.samples, countRules(classes)) < treeMargin*cost {
 			hashed.release(arena)
 			return forest
@@ -72,6 +64,75 @@ func planLayout(arena *Arena, random *rand.Rand, classes []*class) layout {
 	setRows(classes, left)
 	return hashed
 }
+
+// planTrees moves most of the classes' rules into trees, or tuples in their place.
+func planTrees(arena *Arena, random *rand.Rand, classes []*class, samples []sample) (l layout) {
+	room := forestBytes
+	if l.grow(arena, random, classes, &room, 1); len(l.trees) == 0 {
+		return l
+	}
+	l.grow(arena, random, classes, new(room), mostTrees)
+	grown := len(l.trees)
+	for i := grown - 1; i > 0; i-- {
+		l.hashInstead(i, random, samples, classes)
+	}
+	if len(l.trees) < grown { // the rules that have gone had a say in the later trees' fields
+		var set ruleSet
+		for _, t := range l.trees[1:] {
+			t.copyTo(&set)
+			t.retire(arena.release)
+		}
+		set.returnTo(classes)
+		l.trees = l.trees[:1]
+		l.grow(arena, random, classes, &room, grown-1)
+	}
+	for _, t := range l.trees { // the first has the marks, so it must be searched first
+		l.trees[0].top = max(l.trees[0].top, t.top)
+	}
+	return l
+}
+
+func (l *layout) grow(arena *Arena, random *rand.Rand, classes []*class, room *int, most int) {
+	for len(l.trees) < most && countRules(classes) > fewRules {
+		t := growTree(arena, random, withRules(classes), room, len(l.trees) == 0)
+		if t == nil {
+			return
+		}
+		l.trees = append(l.trees, t)
+	}
+}
+
+// hashInstead moves the rules of tree i to tuples and back to their classes, if
+// that is cheaper. It is for a few masks that keys seldom hit, such as a
+// blocklist's, from which a filter turns a key away for less than a walk.
+func (l *layout) hashInstead(i int, random *rand.Rand, samples []sample, classes []*class) {
+	const mostMasks = 8
+	var set ruleSet
+	old := l.trees[i]
+	if old.copyTo(&set); len(set.classes) > mostMasks {
+		return
+	}
+	tuples := planTuples(old.arena, random, set.classes)
+	trial := layout{slices.Concat(l.trees[:i], l.trees[i+1:]), slices.Concat(l.tuples, tuples)}
+	if trial.cost(samples, countRules(set.classes)) >= l.cost(samples, 0) {
+		layout{tuples: tuples}.release(old.arena)
+		return
+	}
+	old.retire(old.arena.release)
+	set.returnTo(classes)
+	*l = trial
+}
+
+// returnTo adds the set's rules to classes that have all of their masks.
+func (s *ruleSet) returnTo(classes []*class) {
+	for _, c := range classes {
+		if own := s.byMask[c.mask]; own != nil {
+			c.rows = append(c.rows, own.rows...)
+		}
+	}
+}
+
+func withRules(classes []*class) []*class { return slices.DeleteFunc(slices.Clone(classes), isEmpty) }
 
 func isEmpty(c *class) bool { return len(c.rows) == 0 }
 

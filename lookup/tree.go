@@ -166,6 +166,11 @@ func (t *tree) visit(from link, f func(link)) {
 
 // dissolve moves the tree's rules into set and gives up its memory.
 func (t *tree) dissolve(set *ruleSet) {
+	t.copyTo(set)
+	t.retire(t.arena.Retire)
+}
+
+func (t *tree) copyTo(set *ruleSet) {
 	var p Pattern
 	for _, g := range t.guards {
 		p.Mask[g.column()], p.Value[g.column()] = g.mask, g.value
@@ -183,7 +188,6 @@ func (t *tree) dissolve(set *ruleSet) {
 			}
 		}
 	})
-	t.retire(t.arena.Retire)
 }
 
 func (t *tree) retire(giveUp func(ref Ref, size int)) {

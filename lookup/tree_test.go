@@ -157,3 +157,31 @@ func TestMarksSayNothingOfOtherTables(t *testing.T) {
 		m.check(t, random, &view)
 	}
 }
+
+func TestBlocklistBesideTreesIsHashed(t *testing.T) {
+	random, arena, m := rand.New(rand.NewPCG(1, 2)), newTestArena(t), &model{results: map[modelRule]Result{}}
+	table := NewTable(arena, 1)
+	for range 8000 {
+		var r modelRule
+		r.Mask[4], r.Mask[17] = prefix(32-random.IntN(16)), prefix(random.IntN(17))
+		r.Value[4], r.Value[17], r.priority = random.Uint32(), random.Uint32(), uint16(random.IntN(9000))
+		m.insert(table, random, r)
+	}
+	for i := range 505 {
+		r := modelRule{priority: 0xffff}
+		r.Mask[3], r.Value[3] = prefix(32-i/500), random.Uint32()
+		m.insert(table, random, r)
+	}
+	view := table.Publish()
+	if l := view.Layout(); len(table.trees) != 1 || len(table.tuples) != 1 || l.ExactRules+l.WildcardRules+l.ListRules != len(m.rules) {
+		t.Errorf("%d trees in %+v", len(table.trees), l)
+	}
+	m.check(t, random, view)
+	for len(m.rules) > 0 {
+		m.change(t, table, random, true)
+	}
+	table.Publish()
+	if arena.Reclaim(arena.Seal()); arena.Live() != 0 {
+		t.Fatalf("an empty table holds %d bytes", arena.Live())
+	}
+}
