@@ -168,3 +168,15 @@ func TestShortcutsChangeNothingAtTheLimitsOrWithConnections(t *testing.T) {
 		})
 	}
 }
+
+func TestPathsIgnoreTheTablesPastTheirEnd(t *testing.T) {
+	s := newScript(t, hosts(0, "goto_table:1"), stages(1, 19, "goto_table:%d"), hosts(20, "output:2"), stages(21, 29, "goto_table:%d"), hosts(30, "output:3"))
+	s.offer(3, 64, sourceAt)
+	if s.add("table=25,ip,nw_dst=10.7.7.7,actions=drop"); s.offer(1, 64, sourceAt) != 21 {
+		t.Error("a change to a table that no packet reaches cost the paths")
+	}
+	s.add("table=20,priority=1,actions=goto_table:21")
+	if s.offer(3, 64, sourceAt); s.offer(1, 64, sourceAt) != 31 || s.sent[0].Port != 3 {
+		t.Error("the paths have not grown with the pipeline")
+	}
+}
