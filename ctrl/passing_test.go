@@ -142,6 +142,17 @@ func TestALargeTransactionTakesItsLearntRulesAlong(t *testing.T) {
 	r.expectLearnt()
 }
 
+func TestALargeTransactionKeepsItsConjunctions(t *testing.T) {
+	r := newRig(t, Options{})
+	r.begin(r.parse("dl_dst=0:0:0:0:0:1 actions=conjunction(1,1/2)", "dl_src=0:0:0:0:0:2 actions=conjunction(1,2/2)", "conj_id=1 actions=output:3")...).complete()
+	st := r.begin(toHost(9)).drafting()
+	r.must(toHost(8))
+	during := fmt.Sprint(r.send(1, 2), r.send(1, 3))
+	if st.complete(); during != "[3] []" || fmt.Sprint(r.send(1, 2), r.send(1, 3)) != during {
+		t.Errorf("the conjunction sent to %s beside a transaction, and to %v after it", during, r.send(1, 2))
+	}
+}
+
 // Here the slices are real, and changes pass while another goroutine plans the same table.
 func TestChangesPassWhileTablesArePlanned(t *testing.T) {
 	const rules, kept = 30_000, 50

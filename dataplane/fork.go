@@ -93,9 +93,13 @@ func (f *Fork) echo(kind changeKind, r *flow.Rule, result lookup.Result) {
 	}
 }
 
+// add keeps, of a rule's instructions, only what a table reads: the clauses of a conjunction.
 func (q *tableChanges) add(c tableChange) {
-	r := &c.rule
-	r.Match, r.Apply, r.Write = copyInto(&q.terms, r.Match), copyInto(&q.actions, r.Apply), copyInto(&q.actions, r.Write)
+	r, in := &c.rule, c.rule.Instructions
+	r.Match, r.Instructions = copyInto(&q.terms, r.Match), flow.Instructions{}
+	if c.kind != deleteRule && slices.ContainsFunc(in.Apply, func(a flow.Action) bool { return a.Type == flow.Conjunction }) {
+		r.Apply = copyInto(&q.actions, in.Apply)
+	}
 	q.list = append(q.list, c)
 }
 
@@ -104,8 +108,11 @@ func copyInto[T any](store *[]T, values []T) []T {
 	return slices.Clip((*store)[len(*store)-len(values):])
 }
 
-// Queued returns how many changes wait for Work.
-func (f *Fork) Queued() int { return len(f.queued.list) }
+// Queued returns how many changes wait for Work. A long one counts as several, so that this bounds their memory.
+func (f *Fork) Queued() int {
+	const partsPerChange = 4
+	return len(f.queued.list) + (len(f.queued.terms)+len(f.queued.actions))/partsPerChange
+}
 
 // Work returns a function that makes the queued changes and, with plan, does all
 // that publishing them would. Any goroutine may run it. Until it returns, only
