@@ -8,7 +8,7 @@ import (
 	"weir/lookup"
 )
 
-const protoTCP = flow.ProtoTCP // for the assembly
+const protoTCP = flow.ProtoTCP //nolint:unused // the assembly reads it
 
 var hasAVX512, hasBMI = lookup.Kernels() == "avx512", lookup.Kernels() != "go"
 

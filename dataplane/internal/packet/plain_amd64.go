@@ -6,6 +6,8 @@ import (
 )
 
 // The second half of the layers of plain packets.
+//
+//nolint:unused // the assembly reads them
 const (
 	plainTCP = uint32(isIPv4) | flow.ProtoTCP<<8
 	plainUDP = uint32(isIPv4) | flow.ProtoUDP<<8
