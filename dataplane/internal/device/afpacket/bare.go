@@ -40,14 +40,21 @@ func newLanding() *landing {
 // receiveEither is Receive while the bare socket may have frames. Those of the
 // socket that the kernel is leaving are older, and go first.
 func (q *queue) receiveEither(into []frame.Frame) int {
-	inRing := q.in != nil && q.in.head().ready() // before the bare socket is found empty
-	if !inRing || !q.leavingRing {
-		if n, empty := q.receiveBare(into); !empty {
-			return n
+	// The newer socket is seen to have frames before the older is found empty, since the kernel may change over in between.
+	if q.in != nil && q.leavingRing {
+		inBare := q.bare.hasQueued()
+		if q.in.head().ready() {
+			return q.receiveRing(into)
+		} else if !inBare {
+			return 0
 		}
-		if q.leftBare {
-			q.bare = nil
-		}
+	}
+	inRing := q.in != nil && !q.leavingRing && q.in.head().ready()
+	if n, empty := q.receiveBare(into); !empty {
+		return n
+	}
+	if q.leftBare {
+		q.bare = nil
 	}
 	if !inRing {
 		return 0
@@ -57,10 +64,13 @@ func (q *queue) receiveEither(into []frame.Frame) int {
 
 func (q *queue) receiveBare(into []frame.Frame) (n int, empty bool) {
 	l := q.scratch.landing
-	got, errno := transfer(unix.SYS_RECVMMSG, q.bare.fd, l.messages[:min(len(into), len(l.messages))])
+	room := min(len(into), len(l.messages))
+	got, errno := transfer(unix.SYS_RECVMMSG, q.bare.fd, l.messages[:room])
+	if got > 0 && got < room {
+		errno = q.bare.takeError() // that ended the batch, and would fail the next send
+	}
 	if errno == unix.EINVAL {
 		q.bare.undescribed.Add(1)
-		return 0, false
 	}
 	for i := range got {
 		note := &l.notes[i].TpacketAuxdata
@@ -75,5 +85,5 @@ func (q *queue) receiveBare(into []frame.Frame) (n int, empty bool) {
 			n++
 		}
 	}
-	return n, got == 0
+	return n, got == 0 && errno != unix.EINVAL
 }

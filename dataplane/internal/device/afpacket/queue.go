@@ -60,7 +60,13 @@ func (q *queue) Park(fds []int) (_ []int, parked bool) {
 }
 
 func (q *queue) Unpark() {
-	if q.in != nil && !q.in.head().ready() {
-		q.in.clearError()
+	if q.in == nil {
+		return
+	}
+	if !q.in.head().ready() {
+		_ = q.in.takeError()
+	}
+	if q.bare != nil && q.leavingRing { // it is not read while it is empty
+		_ = q.bare.takeError()
 	}
 }

@@ -3,11 +3,13 @@ package afpacket_test
 import (
 	"fmt"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"weir/dataplane/internal/device"
 	"weir/dataplane/internal/device/afpacket"
@@ -62,6 +64,51 @@ func TestFramesKeepTheirOrderWhileRingsComeAndGo(t *testing.T) {
 	}
 	if p.Finish(); strings.Contains(p.Logged(), "WARN") {
 		t.Error(p.Logged())
+	}
+}
+
+func TestTheFramesOfALeavingRingGoFirst(t *testing.T) {
+	p := newPair(t, 1, false)
+	a, b := labtest.Wire(t, p.a), labtest.Wire(t, p.b)
+	afpacket.Toggle(p.Devices[0])
+	p.Round(0)
+	const each = 100
+	for i := range 2 * each {
+		if i == each {
+			afpacket.Toggle(p.Devices[0])
+		}
+		must(t, a.Send(labtest.Frame(0, i, 60)))
+	}
+	p.Start()
+	for i := range 2 * each {
+		labtest.Expect(t, b, labtest.Frame(0, i, 60))
+	}
+}
+
+// The kernel keeps the error of a frame in the middle of a batch for the socket's next call, which may be a send.
+func TestAFrameThatCannotBeDescribedCostsNoOther(t *testing.T) {
+	t.Parallel()
+	n := labtest.Namespace(t)
+	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "a"}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_NO_PI | netlink.TUNTAP_VNET_HDR, Queues: 1}
+	if _, err := os.Stat("/dev/net/tun"); err != nil {
+		t.Skip(err)
+	}
+	must(t, n.Do(func() error { return netlink.LinkAdd(tap) }))
+	defer tap.Fds[0].Close()
+	must(t, n.Address("a"))
+	r := devicetest.In(t, n, device.Options{}, named("a")) // which sends back what it receives
+	r.Await("the link is up", func() bool { return r.Devices[0].Info().LinkUp })
+	plain := append(make([]byte, 10), labtest.Frame(0, 0, 60)...)
+	toFragment := append([]byte{unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_UDP, 42, 0, 200, 0, 34, 0, 6, 0}, make([]byte, 1000)...)
+	copy(toFragment[10+12:], "\x08\x00\x45\x00\x03\xda\x00\x00\x00\x00\x40\x11")
+	for _, data := range [][]byte{plain, toFragment} {
+		_, err := tap.Fds[0].Write(data)
+		must(t, err)
+	}
+	r.Await("a frame has come", func() bool { r.Round(0); return r.Totals(0).Received > 0 })
+	r.Round(0)
+	if counted, lost := r.Totals(0), r.Devices[0].KernelStats().RxDropped; counted.Received != 1 || counted.Sent != 1 || lost != 1 {
+		t.Errorf("counted %+v, and %d as lost", counted, lost)
 	}
 }
 

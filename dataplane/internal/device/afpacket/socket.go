@@ -188,10 +188,7 @@ func (s *socket) dropped() uint64 {
 	return s.drops + s.undescribed.Load()
 }
 
-func (s *socket) hasQueued() bool {
-	length, _ := unix.IoctlGetInt(s.fd, unix.SIOCINQ) // it cannot fail on an open socket
-	return length > 0
-}
+func (s *socket) hasQueued() bool { return askLength(s.fd, unix.SIOCINQ) > 0 }
 
 // unread counts the frames that are waiting, for a socket that is about to close.
 func (s *socket) unread() (n uint64) {
@@ -210,10 +207,11 @@ func (s *socket) unread() (n uint64) {
 	return n
 }
 
-// clearError takes the error that an interface leaves on its sockets when it goes down.
-func (s *socket) clearError() {
+// takeError clears the socket's pending error, such as the one that an interface leaves when it goes down.
+func (s *socket) takeError() unix.Errno {
 	value, size := int32(0), uint32(4)
 	_, _, _ = unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_ERROR, uintptr(unsafe.Pointer(&value)), uintptr(unsafe.Pointer(&size)), 0)
+	return unix.Errno(value)
 }
 
 func (s *socket) close() (err error) {
@@ -254,8 +252,11 @@ func transfer(call uintptr, fd int, messages []message) (int, unix.Errno) {
 }
 
 // unsent returns how much memory the frames take that a socket has waiting in the qdisc or the NIC.
-func unsent(fd int) int32 {
+func unsent(fd int) int32 { return askLength(fd, unix.SIOCOUTQ) }
+
+// askLength cannot block, nor fail on an open socket.
+func askLength(fd int, request uintptr) int32 {
 	var n int32
-	_, _, _ = unix.RawSyscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCOUTQ, uintptr(unsafe.Pointer(&n)))
+	_, _, _ = unix.RawSyscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(&n)))
 	return n
 }
