@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -61,6 +62,28 @@ func (d *Daemon) newWorkers(cpus []int) (*assembly.Workers, error) {
 	return assembly.NewWorkers(c, d.config.State)
 }
 
+// nextWorkers returns nil if the present workers are to stay. If there are none and those that are
+// wanted cannot be made, it does without the mask, which would otherwise end every start of the daemon.
+func (d *Daemon) nextWorkers(wanted []int) (_ *assembly.Workers, cpus []int, _ error) {
+	if !d.refusal.isFresh() || !slices.Equal(wanted, d.refused) {
+		next, err := d.newWorkers(wanted)
+		if err == nil || d.workers == nil && wanted == nil {
+			return next, wanted, err
+		}
+		d.refusal, d.refused = failure{err, time.Now()}, wanted
+	}
+	d.noteMask(d.refusal.err)
+	if d.workers != nil {
+		return nil, nil, nil
+	}
+	next, err := d.newWorkers(nil)
+	return next, nil, err
+}
+
+func (d *Daemon) noteMask(err error) {
+	d.notes.add("", "other_config:pmd-cpu-mask: "+err.Error()+"; the workers stay as they are")
+}
+
 // followCPUs makes the workers, and makes them anew when they are to be others.
 // The bridges then start again, with their rules and connections.
 func (d *Daemon) followCPUs(ctx context.Context) error {
@@ -69,17 +92,14 @@ func (d *Daemon) followCPUs(ctx context.Context) error {
 		err = tryCPUs(cpus)
 	}
 	if err != nil {
-		d.notes.add("", "other_config:pmd-cpu-mask: "+err.Error()+"; the workers stay as they are")
+		d.noteMask(err)
 		cpus = d.cpus
 	}
 	if d.workers != nil && slices.Equal(cpus, d.cpus) {
 		return nil
 	}
-	next, err := d.newWorkers(cpus)
-	if err != nil && d.workers != nil {
-		d.notes.add("", "other_config:pmd-cpu-mask: "+err.Error()+"; the workers stay as they are")
-		return nil
-	} else if err != nil {
+	next, cpus, err := d.nextWorkers(cpus)
+	if next == nil {
 		return err
 	}
 	old, contents := d.sorted(), map[*bridge][]flow.Change{}

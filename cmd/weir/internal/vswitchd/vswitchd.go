@@ -67,6 +67,8 @@ type Daemon struct {
 	notes    notes
 	workers  *assembly.Workers // nil until the database has said where they run
 	cpus     []int
+	refused  []int // the last CPUs whose workers could not be made
+	refusal  failure
 	policy   conns.Policy
 	statsAt  time.Time
 	cleanup  bool // remove the internal ports' interfaces at the end
