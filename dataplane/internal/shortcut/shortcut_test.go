@@ -6,11 +6,14 @@ import (
 	"testing"
 	"unsafe"
 
+	"golang.org/x/sys/unix"
+
 	"weir/dataplane/flow"
 	"weir/dataplane/internal/frame"
 	"weir/dataplane/internal/lanes"
 	"weir/dataplane/internal/packet"
 	"weir/dataplane/internal/tally"
+	"weir/internal/headroom"
 	"weir/lookup"
 )
 
@@ -96,6 +99,34 @@ func TestSignaturesCoverEveryRule(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+func TestCachesWaitUntilThereIsMemoryToSpare(t *testing.T) {
+	var was unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_DATA, &was); err != nil || headroom.Measure().Bytes < 1<<30 {
+		t.Skip("memory is limited already")
+	}
+	measureUnder := func(limit int64) headroom.Room {
+		if err := unix.Setrlimit(unix.RLIMIT_DATA, &unix.Rlimit{Cur: uint64(limit), Max: was.Max}); err != nil {
+			t.Skip(err)
+		}
+		defer func() { _ = unix.Setrlimit(unix.RLIMIT_DATA, &was) }() // it was allowed before
+		return headroom.Measure()
+	}
+	defer headroom.Measure()
+	const engines, ample = 2, 1 << 30
+	needed := int64(engines * 2 * unsafe.Sizeof(Cache{}))
+	used := ample - measureUnder(ample).Bytes
+	o := &Outliner{outlines: []*outline{{reads: new(reads), cost: leastSpanCost}}}
+	if measureUnder(used + needed + 8<<20); o.Publish(nil, nil, engines) != nil || len(o.caches) != 0 {
+		t.Error("caches have taken most of what is left")
+	}
+	if headroom.Measure(); o.Publish(nil, nil, engines) == nil || len(o.caches) != engines {
+		t.Error("there are no caches, though the limit is gone")
+	}
+	if measureUnder(used + 2*needed); o.Publish(nil, nil, engines) == nil {
+		t.Error("caches that exist are left unused")
 	}
 }
 
