@@ -85,11 +85,18 @@ func Run(ctx context.Context, o Options, c *client.Client, p inspect.Port, out, 
 	}
 	fmt.Fprintf(log, "capturing port %d (%s)\n", p.Number, p.Name)
 	err = cmp.Or(r.copy(ctx), r.finish())
-	fmt.Fprintf(log, "%d frames captured, %d missed\n", r.written, r.missed)
+	fmt.Fprintf(log, "%s captured, %d missed\n", frames(r.written), r.missed)
 	if errors.Is(err, syscall.EPIPE) && r.readerGone() {
 		return nil
 	}
 	return err
+}
+
+func frames(n uint64) string {
+	if n == 1 {
+		return "1 frame"
+	}
+	return fmt.Sprint(n, " frames")
 }
 
 type recording struct {
@@ -134,7 +141,7 @@ func (r *recording) copy(ctx context.Context) error {
 
 func (r *recording) noteMissed(missed uint64) {
 	if missed > r.missed && time.Since(r.warned) > warningPause {
-		fmt.Fprintf(r.log, "%d frames missed so far: they come faster than they are read; --snaplen or --direction may help\n", missed)
+		fmt.Fprintf(r.log, "%s missed so far: frames come faster than they are read; --snaplen or --direction may help\n", frames(missed))
 		r.warned = time.Now()
 	}
 	r.missed = missed
