@@ -1,6 +1,7 @@
 package ctrl
 
 import (
+	"cmp"
 	"runtime/debug"
 	"time"
 
@@ -134,6 +135,10 @@ func (s *Switch) run(r *request) {
 	if r.reads {
 		_ = s.publish()
 	}
+	if !s.long.parked {
+		s.serving = r
+		defer func() { s.serving = nil }()
+	}
 	switch done := r.run(); {
 	case !done:
 		s.backlog = append(s.backlog, r)
@@ -161,7 +166,7 @@ func (s *Switch) publish() (lost error) {
 		s.deliverPortEvents()
 	}
 	for _, r := range s.waiting {
-		r.lost = lost
+		r.lost = cmp.Or(r.lost, lost)
 		close(r.done)
 	}
 	clear(s.waiting)

@@ -152,7 +152,9 @@ func (s *Switch) yieldIfDue() {
 func (s *Switch) yield() (lost error) {
 	s.park()
 	defer s.resume()
-	lost = s.publish()
+	if lost = s.publish(); lost != nil {
+		s.serving.lost = lost // that may have held its request's earlier transactions
+	}
 	s.serveArrivals()
 	return lost
 }

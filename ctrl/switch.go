@@ -105,6 +105,7 @@ type Switch struct {
 	unpublished   bool
 	portsChanged  bool
 	restoring     bool       // rules that were accepted once are being added again
+	serving       *request   // the one being run, apart from any that pass it
 	waiting       []*request // done but for the publish
 	backlog       []*request // could not pass a long transaction
 	long          long

@@ -93,12 +93,13 @@ func (s *Switch) finish(err error, changes int, why cause) error {
 
 func (s *Switch) rollback() {
 	s.recent += s.rules.Touched()
-	s.rules.Rollback()
-	s.groups.rollback(s.groups.put)
-	s.meters.rollback(s.meters.set)
+	// Settings go first: others may pass while the rules are undone, and would commit them.
 	clear(s.portConfigs)
 	s.misses, s.layout, s.tlvs = s.draft.misses, s.draft.layout, s.draft.tlvs
 	s.useCapacities(s.draft.capacities)
+	s.rules.Rollback()
+	s.groups.rollback(s.groups.put)
+	s.meters.rollback(s.meters.set)
 }
 
 // commit hands the net effect of the open transaction to the dataplane.
