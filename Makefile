@@ -11,17 +11,20 @@ build:
 demo: build
 	CGO_ENABLED=0 go run -trimpath ./examples/demo bin/weir
 
-test:
-	go test -timeout 30m -skip '^TestSlow' ./...
+# These flags share what "make build" compiles. "make lint" runs go vet.
+GOTEST := CGO_ENABLED=0 go test -trimpath -vet=off -timeout 30m
 
-# The tests that build packages and releases, or start OVN and Mininet.
+test:
+	$(GOTEST) -skip '^TestSlow' ./...
+
+# The tests that take many seconds, such as those of packages, upgrades, OVN and Mininet.
 test-slow:
-	go test -timeout 30m -run '^TestSlow' ./...
+	$(GOTEST) -run '^TestSlow' $$(grep -rl --include='*_test.go' '^func TestSlow' . | xargs dirname | sort -u)
 
 # The commands of the tutorial and the guides, as they are written: see internal/doctest.
 test-docs:
 	@test "$$(id -u)" = 0 || { echo "make test-docs needs root, for namespaces" >&2; exit 1; }
-	WEIR_DOCS=1 go test -count 1 -timeout 30m ./internal/doctest
+	WEIR_DOCS=1 $(GOTEST) -count 1 ./internal/doctest
 
 # Real kernels and drivers under QEMU: see docs/reference/guests.md.
 GUESTS ?= .

@@ -84,7 +84,7 @@ func (s *side) outcome(line string) string {
 	return fmt.Sprintf("%s\nstatus %d", text, cmd.ProcessState.ExitCode())
 }
 
-func TestOfctlCommandsEndAsOnOpenVSwitch(t *testing.T) {
+func TestSlowOfctlCommandsEndAsOnOpenVSwitch(t *testing.T) {
 	script := string(must(os.ReadFile("testdata/commands.txt")))
 	onBothSwitches(t, func(t *testing.T, ovs, weir *side) {
 		alike, succeeded := 0, 0
@@ -154,7 +154,7 @@ func (s *side) monitor(arguments string, commands []string, last string) string 
 	return fmt.Sprintf("%s\nended with %v", strings.Join(lines, "\n"), status)
 }
 
-func TestOfctlMonitorsPrintAsOnOpenVSwitch(t *testing.T) {
+func TestSlowOfctlMonitorsPrintAsOnOpenVSwitch(t *testing.T) {
 	changes := []string{
 		"add-flow SW table=1,cookie=7,ip,actions=P2", "add-flow SW arp,idle_timeout=99,actions=P1",
 		"mod-flows SW table=1,cookie=7/-1,actions=P3", "del-flows SW arp", "del-flows SW table=1,ip",

@@ -87,7 +87,7 @@ func spelledRules() (lines []string) {
 		"actions=write_metadata:0/0", "actions=write_actions()", "actions=", "ip,nw_src=0.0.0.0/0,actions=drop")
 }
 
-func TestOfctlAndFlowTextTakeTheSameLines(t *testing.T) {
+func TestSlowOfctlAndFlowTextTakeTheSameLines(t *testing.T) {
 	withOfctl(t, func(r *rig, o ofctl, v of.Version) {
 		o.run("add-group SW group_id=1,type=all")
 		o.run("add-meter SW meter=1,pktps,band=type=drop,rate=1")
@@ -156,7 +156,7 @@ func spelledEntries() (lines []string) {
 	return lines
 }
 
-func TestOfctlAndFlowTextTakeTheSameGroupsAndMeters(t *testing.T) {
+func TestSlowOfctlAndFlowTextTakeTheSameGroupsAndMeters(t *testing.T) {
 	withOfctl(t, func(r *rig, o ofctl, _ of.Version) {
 		o.run("add-group SW group_id=1,type=all")
 		compared := 0

@@ -11,7 +11,7 @@ import (
 
 // Flow files go by ovs-ofctl to weir and to Open vSwitch, in every version, and
 // the two must dump the same.
-func TestFlowFilesAreDumpedAsOVSDumpsThem(t *testing.T) {
+func TestSlowFlowFilesAreDumpedAsOVSDumpsThem(t *testing.T) {
 	needs(t, "ovs-ofctl")
 	switches := []string{newRig(t).socket.String(), ovstest.Start(t, 3, "OpenFlow10,OpenFlow13,OpenFlow14,OpenFlow15").Target().String()}
 	// both returns what each switch prints, in lines.

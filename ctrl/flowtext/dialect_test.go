@@ -24,7 +24,7 @@ func actionWords(actions string) []string {
 
 // What weir prints of a rule must be the same rule to ovs-ofctl, and be spelt as
 // that spells it. Since its spelling depends on the version, any will do.
-func TestRulesArePrintedAsOVSPrintsThem(t *testing.T) {
+func TestSlowRulesArePrintedAsOVSPrintsThem(t *testing.T) {
 	ovstest.EachFlowFile(t, func(t *testing.T, file ovstest.Flows) {
 		var ours, matches, actions []string
 		for _, line := range file.Rules {

@@ -114,7 +114,7 @@ func newStar(t *testing.T, kinds ...string) *star {
 	return s
 }
 
-func TestTrafficCrossesBetweenEveryTwoKindsOfPort(t *testing.T) {
+func TestSlowTrafficCrossesBetweenEveryTwoKindsOfPort(t *testing.T) {
 	s := newStar(t, "xdp", "packet", "tap", "vhost", "memif")
 	for from := 1; from < len(s.hosts); from += 2 {
 		for to := 0; to < len(s.hosts); to += 2 {

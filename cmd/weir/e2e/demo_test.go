@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func TestDemo(t *testing.T) {
+func TestSlowDemo(t *testing.T) {
 	t.Parallel()
 	demo := filepath.Join(filepath.Dir(weirPath), "demo")
 	must(t, build(demo, "weir/examples/demo"))

@@ -14,7 +14,7 @@ import (
 var usesEntry = regexp.MustCompile(`\b(group|meter):(\d+)`)
 
 // Package flowtext's tests hold what it prints against Open vSwitch.
-func TestFlowFilesLoadAndAreListedAsWritten(t *testing.T) {
+func TestSlowFlowFilesLoadAndAreListedAsWritten(t *testing.T) {
 	published, _ := filepath.Glob("../../../../shared/data/flows/*.flows")
 	if published == nil {
 		t.Run("published", func(t *testing.T) { t.Skip("needs ../shared/data/flows") })

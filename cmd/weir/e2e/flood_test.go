@@ -53,7 +53,7 @@ func TestFloodOfPacketInsTowardsAStalledController(t *testing.T) {
 	p.stop()
 }
 
-func TestFloodOfSourceAddresses(t *testing.T) {
+func TestSlowFloodOfSourceAddresses(t *testing.T) {
 	t.Parallel()
 	const sources, maxStations = 300_000, 1 << 16
 	n := addressed(t)

@@ -212,7 +212,7 @@ acl:
 	}
 }
 
-func TestTheBalancerLeavesABackendThatDies(t *testing.T) {
+func TestSlowTheBalancerLeavesABackendThatDies(t *testing.T) {
 	t.Parallel()
 	for name, numbering := range numberings {
 		t.Run(name, func(t *testing.T) {

@@ -59,7 +59,7 @@ func (c checkout) sh(script string, args ...string) string {
 	return succeed(c.T, nil, cmd)
 }
 
-func TestMakeInstall(t *testing.T) {
+func TestSlowMakeInstall(t *testing.T) {
 	t.Parallel()
 	n, c := addressed(t), clone(t)
 	stage := filepath.Join(filepath.Dir(weirPath), "staged root")
@@ -84,7 +84,7 @@ func TestMakeInstall(t *testing.T) {
 	must(t, os.RemoveAll(stage))
 }
 
-func TestVersionFromATarball(t *testing.T) {
+func TestSlowVersionFromATarball(t *testing.T) {
 	t.Parallel()
 	c := clone(t)
 	mustContain(t, c.sh(`git archive --prefix=unpacked/ HEAD | tar x; make -sC unpacked build; unpacked/bin/weir version`), "+"+c.commit)
@@ -110,8 +110,8 @@ func scratchSystem(t *testing.T, in *netlab.Namespace) func(script string, args 
 	}
 }
 
-// TestDeb installs the package, and starts and reloads the switch as its unit says.
-func TestDeb(t *testing.T) {
+// TestSlowDeb installs the package, and starts and reloads the switch as its unit says.
+func TestSlowDeb(t *testing.T) {
 	t.Parallel()
 	n, c, m := addressed(t), clone(t), newManager(t)
 	c.sh(`make deb TOOLS="$1/bin/tools" MAINTAINER='Test <test@example.invalid>'`, c.origin)
@@ -160,7 +160,7 @@ func TestDeb(t *testing.T) {
 	run("dpkg --no-triggers --purge weir; test ! -L /etc/systemd/system/ovs-vswitchd.service -a ! -e /usr/bin/weir -a ! -e /etc/weir/weir.yaml -a ! -e /var/lib/weir")
 }
 
-func TestEmbedExample(t *testing.T) {
+func TestSlowEmbedExample(t *testing.T) {
 	t.Parallel()
 	embed := filepath.Join(filepath.Dir(weirPath), "embed")
 	must(t, build(embed, "weir/examples/embed"))
@@ -174,7 +174,7 @@ func checkEmbedded(t *testing.T, embed string) {
 	mustPing(t, n.a, "10.0.0.2")
 }
 
-func TestMininetPingall(t *testing.T) {
+func TestSlowMininetPingall(t *testing.T) {
 	t.Parallel()
 	mn := func(t *testing.T, args ...string) *exec.Cmd {
 		// In a PID namespace, all that it starts ends with it.

@@ -29,7 +29,7 @@ func (p *process) localPort() flow.Port {
 	return last
 }
 
-func TestOSKensLACPLibraryFindsTheSwitchsAddress(t *testing.T) {
+func TestSlowOSKensLACPLibraryFindsTheSwitchsAddress(t *testing.T) {
 	t.Parallel()
 	if _, err := os.Stat("/usr/bin/osken-manager"); err != nil {
 		t.Skip("needs OS-Ken, from Debian's python3-os-ken")

@@ -25,7 +25,7 @@ func (p *process) allowData(more uint64) {
 	must(p.t, unix.Prlimit(p.cmd.Process.Pid, unix.RLIMIT_DATA, &unix.Rlimit{Cur: kib<<10 + more, Max: kib<<10 + more}, nil))
 }
 
-func TestSwitchRefusesWhatItsMemoryCannotHold(t *testing.T) {
+func TestSlowSwitchRefusesWhatItsMemoryCannotHold(t *testing.T) {
 	for name, c := range map[string]struct {
 		line   func(i int) string
 		batch  int
@@ -73,7 +73,7 @@ func TestSwitchRefusesWhatItsMemoryCannotHold(t *testing.T) {
 	}
 }
 
-func TestSwitchStartsUnderLimitsOnMemory(t *testing.T) {
+func TestSlowSwitchStartsUnderLimitsOnMemory(t *testing.T) {
 	for _, limit := range []string{"-v 16000000", "-v 4000000", "-d 500000"} {
 		t.Run(limit, func(t *testing.T) {
 			t.Parallel()

@@ -11,7 +11,7 @@ import (
 	"weir/ring/netlab/labtest"
 )
 
-func TestMininetLinksComeAndGoAndKeepTheirRates(t *testing.T) {
+func TestSlowMininetLinksComeAndGoAndKeepTheirRates(t *testing.T) {
 	t.Parallel()
 	for _, kind := range []string{"packet", "xdp"} {
 		t.Run(kind, func(t *testing.T) {

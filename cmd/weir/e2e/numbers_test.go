@@ -218,7 +218,10 @@ func TestPortThatIsSetDownDropsItsCarrier(t *testing.T) {
 	carrier(false)
 	must(t, n.middle.Link("pb", netlink.LinkDel))
 	eventually(t, "the port is absent", func() bool { return p.scrape().sum("weir_port_info", `mode="absent"`) == 1 })
-	neighbour = labtest.Host(t, n.middle, "pb", 1)
+	// Made under its own name, it could be set up here after weir had set it down.
+	neighbour = labtest.Host(t, n.middle, "spare", 1)
+	must(t, n.middle.Link("spare", netlink.LinkSetDown))
+	must(t, n.middle.Link("spare", func(l netlink.Link) error { return netlink.LinkSetName(l, "pb") }))
 	eventually(t, "the port is back", func() bool { return p.scrape().sum("weir_port_info", `mode="absent"`) == 0 })
 	carrier(false)
 

@@ -43,7 +43,7 @@ func mustPing(t *testing.T, from *netlab.Namespace, to string) {
 	must(t, err)
 }
 
-func TestThreeSwitchesOutliveTheirController(t *testing.T) {
+func TestSlowThreeSwitchesOutliveTheirController(t *testing.T) {
 	lab := labtest.Namespace(t)
 	if _, err := os.Stat("/usr/bin/osken-manager"); err != nil {
 		t.Skip("needs OS-Ken, from Debian's python3-os-ken")

@@ -186,7 +186,7 @@ func TestGroupPolicyCrossesToLinux(t *testing.T) {
 }
 
 // The map and the rules are OVN's in shape: a key for the network, and both logical ports in one option.
-func TestGeneveOptionsCrossToOpenVSwitch(t *testing.T) {
+func TestSlowGeneveOptionsCrossToOpenVSwitch(t *testing.T) {
 	t.Parallel()
 	needTool(t, "ovs-vswitchd")
 	const option = "{class=0x102,type=0x80,len=4}->tun_metadata0,{class=0xffff,type=1,len=12}->tun_metadata5"

@@ -31,8 +31,8 @@ func (c *chassis) join(central *place, n int) {
 	c.sh("ovs-vsctl wait-until bridge br-int")
 }
 
-// TestOVN has two networks behind a router, a host of each on either chassis, and a gateway on the second.
-func TestOVN(t *testing.T) {
+// TestSlowOVN has two networks behind a router, a host of each on either chassis, and a gateway on the second.
+func TestSlowOVN(t *testing.T) {
 	t.Parallel()
 	needTool(t, "udhcpc")
 	central, ends := newCentral(t), twoChassis(t, byWeir, byWeir)

@@ -156,7 +156,7 @@ func TestTheMirrorFollowsRandomChanges(t *testing.T) {
 	s.pings(s.staff, "203.0.113.9", "198.18.10.1")
 }
 
-func TestTheMirrorLoadsALargeTable(t *testing.T) {
+func TestSlowTheMirrorLoadsALargeTable(t *testing.T) {
 	t.Parallel()
 	s, file := mirroring(t)
 	var commands bytes.Buffer

@@ -7,7 +7,7 @@ import (
 )
 
 func TestNoOutputOverwritesAnInput(t *testing.T) {
-	const text = "# precious\n"
+	const text = "log-level: info # precious\n"
 	kept := folderOf(t, "state", text)
 	dir, c := filepath.Dir(kept), console{t, "none"}
 	link, fresh := filepath.Join(t.TempDir(), "link"), filepath.Join(dir, "fresh")

@@ -58,7 +58,7 @@ func readLedger(t *testing.T, c *client.Client) ledger {
 	return l
 }
 
-func TestKillsDuringFlowModsLoseNothingAcknowledged(t *testing.T) {
+func TestSlowKillsDuringFlowModsLoseNothingAcknowledged(t *testing.T) {
 	t.Parallel()
 	n, dir, random := silent(t, 1, 1), t.TempDir(), rand.New(rand.NewPCG(1, 1))
 	traffic, acknowledged, inFlight, commits := n.steady(t), ledger{}, ledger{}, 0
@@ -86,7 +86,7 @@ func TestKillsDuringFlowModsLoseNothingAcknowledged(t *testing.T) {
 	}
 }
 
-func TestFiftyImmediateRestarts(t *testing.T) {
+func TestSlowFiftyImmediateRestarts(t *testing.T) {
 	t.Parallel()
 	n, dir := silent(t, 2, 2), t.TempDir()
 	traffic := n.steady(t)

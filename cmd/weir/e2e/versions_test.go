@@ -10,7 +10,7 @@ import (
 	"weir/ring/netlab/labtest"
 )
 
-func TestAnOpenFlow10ControllerCarriesHosts(t *testing.T) {
+func TestSlowAnOpenFlow10ControllerCarriesHosts(t *testing.T) {
 	lab := labtest.Namespace(t)
 	if _, err := os.Stat("/usr/bin/osken-manager"); err != nil {
 		t.Skip("needs OS-Ken, from Debian's python3-os-ken")
@@ -32,7 +32,7 @@ func TestAnOpenFlow10ControllerCarriesHosts(t *testing.T) {
 	}
 }
 
-func TestAnOpenFlow15ControllerCarriesHosts(t *testing.T) {
+func TestSlowAnOpenFlow15ControllerCarriesHosts(t *testing.T) {
 	lab := labtest.Namespace(t)
 	if _, err := os.Stat("/usr/bin/osken-manager"); err != nil {
 		t.Skip("needs OS-Ken, from Debian's python3-os-ken")

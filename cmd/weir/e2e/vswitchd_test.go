@@ -203,7 +203,7 @@ func TestVswitchdWaitsForRulesToBeRestored(t *testing.T) {
 	mustContain(t, c.sh("ovs-ofctl dump-flows br0"), "priority=9")
 }
 
-func TestVswitchdFollowsControllersAndSSL(t *testing.T) {
+func TestSlowVswitchdFollowsControllersAndSSL(t *testing.T) {
 	t.Parallel()
 	c, a, _ := twoHosts(t, byWeir)
 	needTool(t, "openssl")
@@ -263,7 +263,7 @@ func TestVswitchdTunnelsFromAnOrdinaryInterface(t *testing.T) {
 	}
 }
 
-func TestMininetsStockSwitchRunsOnVswitchd(t *testing.T) {
+func TestSlowMininetsStockSwitchRunsOnVswitchd(t *testing.T) {
 	t.Parallel()
 	needTool(t, "mn")
 	mn, err := filepath.Abs("testdata/contained_mn.py")

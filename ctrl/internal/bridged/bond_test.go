@@ -151,7 +151,7 @@ func (s *stream) settle(t *testing.T) (lost time.Duration) {
 	return lost
 }
 
-func TestABondWithOpenVSwitchLosesUnderASecond(t *testing.T) {
+func TestSlowABondWithOpenVSwitchLosesUnderASecond(t *testing.T) {
 	for name, c := range map[string]struct {
 		bond bridge.Bond
 		peer string

@@ -102,7 +102,7 @@ func reflects(r *devicetest.Rig, p peer, longest int) {
 	}
 }
 
-func TestTestpmd(t *testing.T) {
+func TestSlowTestpmd(t *testing.T) {
 	for i := range 8 {
 		packed, merged, queues := i&1, i>>1&1, 1+i>>2*3
 		inOrder := (packed + merged + i>>2) % 2 // so that each of DPDK's paths runs
