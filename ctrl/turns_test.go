@@ -20,7 +20,7 @@ func (*slowScreen) Vet(iter.Seq2[*flow.Rule, RuleEventKind]) (*flow.Rule, error)
 
 func (s *slowScreen) Commit(iter.Seq2[*flow.Rule, RuleEventKind]) { s.commits++ }
 
-func TestSlowChangesTakeTurnsWithOtherWork(t *testing.T) {
+func TestCostlyChangesTakeTurnsWithOtherWork(t *testing.T) {
 	r, screen := newRig(t, Options{}), new(slowScreen)
 	r.SetScreen(screen)
 	var published [][2]int // each event's index, and the commits before it
@@ -34,7 +34,7 @@ func TestSlowChangesTakeTurnsWithOtherWork(t *testing.T) {
 	}
 }
 
-func TestSlowChangesEndWithTheirSender(t *testing.T) {
+func TestCostlyChangesEndWithTheirSender(t *testing.T) {
 	r, stop := newRig(t, Options{}), make(chan struct{})
 	r.SetScreen(new(slowScreen))
 	close(stop)

@@ -59,7 +59,7 @@ func TestMonitorReportsWhatItsFilterSelects(t *testing.T) {
 	watcher.do(mod(rule(7)))
 }
 
-func TestSlowMonitorPausesAndEndsWithTheTrueState(t *testing.T) {
+func TestLaggingMonitorPausesAndEndsWithTheTrueState(t *testing.T) {
 	const rules, deleted = 20_000, 100
 	r := newRig(t, func(_ *Config, l *limits) { l.monitorBytes = 64 << 10 })
 	c := r.connect(of.V14)

@@ -45,6 +45,10 @@ func Example() {
 		log.Fatal(err)
 	}
 	defer conn.Close()
+	// The switch sends to the port only once it has seen the link come up.
+	for !sw.Ports()[0].LinkUp && ctx.Err() == nil {
+		time.Sleep(time.Millisecond)
+	}
 	if _, err := conn.Send(ctx, make([]byte, 60)); err != nil {
 		log.Fatal(err)
 	}

@@ -30,7 +30,7 @@ func TestLongHTTPHeadersAreRefused(t *testing.T) {
 	}
 }
 
-func TestSlowHTTPPeersAreDropped(t *testing.T) {
+func TestLaggingHTTPPeersAreDropped(t *testing.T) {
 	if httpTimeout != 10*time.Second {
 		t.Errorf("the wait of %v is not as documented", httpTimeout)
 	}

@@ -118,7 +118,7 @@ func TestFiniteReplayLosesNothing(t *testing.T) {
 	}
 }
 
-func TestSlowOutputDropsLiveTrafficAndReportsFailure(t *testing.T) {
+func TestLaggingOutputDropsLiveTrafficAndReportsFailure(t *testing.T) {
 	out := filepath.Join(t.TempDir(), "pipe")
 	must(t, unix.Mkfifo(out, 0o600))
 	pipe, err := os.OpenFile(out, os.O_RDONLY|unix.O_NONBLOCK, 0)
