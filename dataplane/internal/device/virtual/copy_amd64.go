@@ -8,7 +8,7 @@ import (
 	"weir/dataplane/internal/frame"
 )
 
-// copyEights is copySlots for a whole number of eights, and returns how many frames it made.
+// copyEights makes frames in the chunks, eight at a time, of the slots that start at from. It returns how many it made.
 func copyEights(base, from unsafe.Pointer, lengths []uint16, chunks []uint32, into []frame.Frame) (n int, bytes uint64) {
 	if n = len(chunks) &^ 7; n == 0 || !cpu.X86.HasAVX2 {
 		return 0, 0

@@ -96,27 +96,25 @@ func (l *loop) receive(pool *frame.Pool, into []frame.Frame, counters *tally.Por
 }
 
 func (l *loop) copyShort(base unsafe.Pointer, chunks []uint32, into []frame.Frame) (bytes, passes uint64) {
-	for len(chunks) > 0 {
-		n := min(len(chunks), len(l.lengths)-l.next)
-		bytes += copySlots(base, unsafe.Add(l.block, l.next*slot), l.lengths[l.next:], chunks[:n], into)
-		chunks, into = chunks[n:], into[n:]
-		if l.next += n; l.next == len(l.lengths) {
-			l.next = 0
+	block, lengths, next := l.block, l.lengths, l.next
+	into = into[:len(chunks)]
+	i, bytes := copyEights(base, unsafe.Add(block, next*slot), lengths[next:], chunks[:min(len(chunks), len(lengths)-next)], into)
+	if next += i; next == len(lengths) {
+		next, passes = 0, 1
+	}
+	// The rest go singly, since a short capture can start again at any of them.
+	for ; i < len(chunks); i++ {
+		f := frame.Frame{Off: frame.Place(chunks[i], slot), Len: uint32(lengths[next])}
+		copySlot(unsafe.Add(base, f.Off), unsafe.Add(block, next*slot))
+		into[i] = f
+		bytes += uint64(f.Len)
+		if next++; next == len(lengths) {
+			next = 0
 			passes++
 		}
 	}
+	l.next = next
 	return bytes, passes
-}
-
-// copySlots makes a frame in each chunk of the slots that start at from.
-func copySlots(base, from unsafe.Pointer, lengths []uint16, chunks []uint32, into []frame.Frame) (bytes uint64) {
-	i, bytes := copyEights(base, from, lengths, chunks, into)
-	for ; i < len(chunks); i++ {
-		into[i] = frame.Frame{Off: frame.Place(chunks[i], slot), Len: uint32(lengths[i])}
-		copySlot(unsafe.Add(base, into[i].Off), unsafe.Add(from, i*slot))
-		bytes += uint64(lengths[i])
-	}
-	return bytes
 }
 
 // copySlot moves quarters, which the compiler inlines without a test for overlap.
