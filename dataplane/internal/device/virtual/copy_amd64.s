@@ -1,9 +1,8 @@
 #include "go_asm.h"
 #include "textflag.h"
 
-#define SPREAD(value, y) \
-	MOVL         value, AX; \
-	VMOVD        AX, X0;    \
+#define SPREAD(y) \
+	VMOVD        AX, X0; \
 	VPBROADCASTD X0, y
 
 #define COPY(i) \
@@ -22,8 +21,10 @@ TEXT ·copy256(SB), NOSPLIT, $0-64
 	MOVQ  chunks+24(FP), R9
 	MOVQ  into+32(FP), R10
 	MOVQ  n+40(FP), CX
-	SPREAD(headroom+48(FP), Y8)
-	SPREAD($(15*64), Y9)
+	MOVL  headroom+48(FP), AX
+	SPREAD(Y8)
+	MOVL  $(15*64), AX
+	SPREAD(Y9)
 	VPXOR Y10, Y10, Y10
 
 eight:
