@@ -311,7 +311,10 @@ func BenchmarkChangeWhileCompactingMillion(b *testing.B) {
 	var times []time.Duration
 	for b.Loop() {
 		b.StopTimer()
-		k.load(million, nil)
+		// One large transaction would rewrite the file, and leave nothing to compact.
+		for range million / 10_000 {
+			k.load(10_000, nil)
+		}
 		k.load(1000, nil)
 		b.StartTimer()
 		for size := k.Totals().StateBytes; k.Totals().StateBytes >= size; {
