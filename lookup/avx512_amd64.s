@@ -4,18 +4,6 @@
 #include "textflag.h"
 #include "kernels_amd64.h"
 
-#define SPLIT(lanes) \
-	KMOVQ    lanes, K1;   \
-	KSHIFTRQ $16, K1, K2; \
-	KSHIFTRQ $32, K1, K3; \
-	KSHIFTRQ $48, K1, K4
-
-#define JOIN(lanes) \
-	KUNPCKWD K1, K2, K5; \
-	KUNPCKWD K3, K4, K6; \
-	KUNPCKDQ K5, K6, K5; \
-	KMOVQ    K5, lanes
-
 #define EACH(step) \
 	step(0, Z0, K1);   \
 	step(64, Z1, K2);  \

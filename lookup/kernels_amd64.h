@@ -28,3 +28,16 @@
 	MOVQ (slice+8)(shape), end; \
 	LEAQ (end)(end*2), end;     \
 	LEAQ (first)(end*4), end
+
+// Under AVX-512, a set of 64 lanes is spread over K1 to K4.
+#define SPLIT(lanes) \
+	KMOVQ    lanes, K1;   \
+	KSHIFTRQ $16, K1, K2; \
+	KSHIFTRQ $32, K1, K3; \
+	KSHIFTRQ $48, K1, K4
+
+#define JOIN(lanes) \
+	KUNPCKWD K1, K2, K5; \
+	KUNPCKWD K3, K4, K6; \
+	KUNPCKDQ K5, K6, K5; \
+	KMOVQ    K5, lanes

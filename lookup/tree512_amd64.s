@@ -2,6 +2,7 @@
 
 #include "go_asm.h"
 #include "textflag.h"
+#include "kernels_amd64.h"
 #include "tree_amd64.h"
 
 DATA widths<>+0(SB)/8, $0x0706050403020100
@@ -18,18 +19,6 @@ GLOBL across<>(SB), RODATA|NOPTR, $16
 	step(64, Z1, Z5, Z9, Z13, K2);   \
 	step(128, Z2, Z6, Z10, Z14, K3); \
 	step(192, Z3, Z7, Z11, Z15, K4)
-
-#define SPLIT(lanes) \
-	KMOVQ    lanes, K1;   \
-	KSHIFTRQ $16, K1, K2; \
-	KSHIFTRQ $32, K1, K3; \
-	KSHIFTRQ $48, K1, K4
-
-#define JOIN(lanes) \
-	KUNPCKWD K1, K2, K5; \
-	KUNPCKWD K3, K4, K6; \
-	KUNPCKDQ K5, K6, K5; \
-	KMOVQ    K5, lanes
 
 #define SPREAD(value, z) \
 	MOVL         value, AX; \
