@@ -5,8 +5,8 @@
 // run to start it again. If the computation holds the only other CPU, the
 // kernel lets that thread wait for one or two of its ticks, which is up to
 // 10 ms. So loops that can run for a millisecond call Every, which sleeps while
-// a worker waits for the runtime. Scheduling classes and shorter slices do not
-// serve: the runtime's threads swap roles, and the one that is needed may owe
+// a worker waits for the runtime. Shorter kernel slices do not serve:
+// the runtime's threads swap roles, and the one that is needed may owe
 // the kernel for its last.
 package giveway
 
